@@ -1,0 +1,36 @@
+"""Gradients of general quantum evolutions, by the stochastic parameter-shift rule.
+
+Importing this package registers ``diff_method="stochastic-shift"`` with PennyLane.
+"""
+
+from .control import fourier_amplitudes, gate_fidelity, piecewise_evolution
+from .estimation.api import estimate_gradient, grad
+from .estimation.result import Cost, GradientEstimate
+from .gates.lindblad import LindbladEvolution
+from .metric.api import metric_tensor
+from .rules.drift import DriftLimited
+from .rules.effective import EffectiveGenerator
+from .rules.hadamard import HadamardTest
+from .rules.insertion import PauliInsertion
+from .rules.nyquist import Nyquist
+from .transform import stochastic_shift
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Cost",
+    "DriftLimited",
+    "EffectiveGenerator",
+    "GradientEstimate",
+    "HadamardTest",
+    "LindbladEvolution",
+    "Nyquist",
+    "PauliInsertion",
+    "estimate_gradient",
+    "fourier_amplitudes",
+    "gate_fidelity",
+    "grad",
+    "metric_tensor",
+    "piecewise_evolution",
+    "stochastic_shift",
+]

@@ -1,0 +1,229 @@
+"""Every patch to PennyLane or autograd, and every use of their private names.
+
+A patch turns an error or a lost gradient into the right result, and changes nothing else.
+``docs/architecture.md`` lists them for users.
+"""
+
+import copy
+import functools
+import importlib
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from autograd.numpy.numpy_boxes import ArrayBox
+from pennylane.operation import Operator
+
+from . import arrays
+
+_keeping: ContextVar[bool] = ContextVar("keeping_coefficients", default=False)
+
+
+def _patch(path: str, without_it: str) -> Callable[[Callable], None]:
+    """Wrap ``module:name`` or ``module:Class.name``. The wrapper gets the original first."""
+
+    def apply(wrapper: Callable) -> None:
+        module, _, dotted = path.partition(":")
+        *classes, name = dotted.split(".")
+        try:
+            owner = functools.reduce(getattr, classes, importlib.import_module(module))
+            original = getattr(owner, name)
+        except (ImportError, AttributeError):
+            warnings.warn(
+                f"pennylane_sps cannot find {module}.{dotted} in PennyLane {qml.__version__}, so "
+                f"{without_it}. Use diff_method=sps.stochastic_shift, name the QNode's interface, "
+                "and write trainable terms as qml.s_prod(theta, V).",
+                stacklevel=2,
+            )
+            return
+
+        @functools.wraps(original)
+        def patched(*args: Any, **kwargs: Any) -> Any:
+            return wrapper(original, *args, **kwargs)
+
+        setattr(owner, name, patched)
+        # A function may have been imported by name already, as in `from pennylane import dot`.
+        for loaded in () if classes else list(sys.modules.values()):
+            if getattr(loaded, "__dict__", {}).get(name) is original:
+                setattr(loaded, name, patched)
+
+    return apply
+
+
+def install(
+    transform: Any,
+    is_ours: Callable[[Any], bool],
+    target: Callable[[Any, int], Any],
+    hidden_values: Callable[[Sequence[Any]], list],
+) -> None:
+    """Make ``transform`` a diff_method, and trainable sums safe to write."""
+    _register(transform, is_ours, target, hidden_values)
+    _allow_products()
+    _keep_coefficients(is_ours)
+
+
+def _register(transform: Any, is_ours: Callable, target: Callable, hidden_values: Callable) -> None:
+    no_name = 'diff_method="stochastic-shift" is not available'
+
+    @_patch("pennylane.workflow.qnode:_validate_diff_method", no_name)
+    def validate(original: Callable, device: Any, diff_method: Any) -> None:
+        original(device, transform if is_ours(diff_method) else diff_method)
+
+    @_patch("pennylane.workflow.resolution:_resolve_diff_method", no_name)
+    def resolve(original: Callable, config: Any, device: Any, *args: Any, **kwargs: Any) -> Any:
+        if not is_ours(config.gradient_method):
+            return original(config, device, *args, **kwargs)
+        options = {**config.gradient_keyword_arguments}
+        options["device"] = target(device, config.derivative_order)
+        return replace(config, gradient_method=transform, gradient_keyword_arguments=options)
+
+    @_patch(
+        "pennylane.workflow.resolution:_resolve_execution_config",
+        "parameters inside qml.evolve do not select the interface",
+    )
+    def configure(original: Callable, config: Any, device: Any, tapes: Sequence[Any]) -> Any:
+        if not is_ours(config.gradient_method):
+            return original(config, device, tapes)
+        # interface="auto" was resolved from op.data, where qml.evolve shows only its time.
+        if config.interface.value in ("numpy", "autograd"):
+            shown = [value for tape in tapes for value in tape.get_parameters(trainable_only=False)]
+            if config.interface.value == arrays.framework(*shown).replace("scipy", "numpy"):
+                tensors = [v for v in hidden_values(tapes) if arrays.may_vary(v)]
+                if tensors:
+                    config = replace(config, interface=arrays.framework(*tensors))
+        resolved = original(config, device, tapes)
+        # With a JAX key as its seed, default.qubit would have jit trace the transform. In a
+        # callback it sees real values, which it needs to count and draw the split times.
+        if not resolved.convert_to_numpy and not arrays.is_abstract(device._prng_seed):
+            resolved = replace(resolved, convert_to_numpy=True)
+        return resolved
+
+
+def _is_scalar_tensor(value: Any) -> bool:
+    return getattr(value, "ndim", None) == 0 and not isinstance(value, Operator)
+
+
+def _allow_products() -> None:
+    """``theta * V`` raises if theta is an autograd box, or if V is a ``qml.Hamiltonian``."""
+
+    def box_times(original: Callable, box: ArrayBox, other: Any) -> Any:
+        return NotImplemented if isinstance(other, Operator) else original(box, other)
+
+    def hamiltonian_times(original: Callable, hamiltonian: Operator, other: Any) -> Any:
+        product = original(hamiltonian, other)
+        if product is NotImplemented and _is_scalar_tensor(other):
+            return qml.s_prod(other, hamiltonian)
+        return product
+
+    _patch("autograd.numpy.numpy_boxes:ArrayBox.__mul__", "theta * V raises")(box_times)
+    for name in ("__mul__", "__rmul__"):
+        path = f"pennylane.ops:LinearCombination.{name}"
+        _patch(path, "theta * qml.Hamiltonian(...) raises")(hamiltonian_times)
+
+
+def keeping_coefficients(function: Callable) -> Callable:
+    """While ``function`` runs, simplification keeps trainable coefficients of exactly 0 and 1."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        token = _keeping.set(True)
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _keeping.reset(token)
+
+    return wrapper
+
+
+def _keep_coefficients(is_ours: Callable) -> None:
+    lost = "a trainable coefficient of exactly 0 or 1 can lose its gradient"
+
+    @_patch("pennylane.ops.functions.dot:dot", lost)
+    def dot(original: Callable, coeffs: Any, ops: Any, *args: Any, **kwargs: Any) -> Any:
+        result = original(coeffs, ops, *args, **kwargs)
+        if not isinstance(result, Operator):
+            return result
+        dropped = [arrays.may_vary(c) and not arrays.is_abstract(c) and c == 1 for c in coeffs]
+        if not any(dropped):
+            return result
+        qml.QueuingManager.remove(result)
+        terms = result.operands if len(dropped) > 1 else [result]
+        triples = zip(coeffs, terms, dropped, strict=True)
+        scaled = [qml.s_prod(c, term) if lost else term for c, term, lost in triples]
+        return original([1] * len(scaled), scaled, *args, **kwargs)
+
+    @_patch("pennylane.workflow.qnode:QNode.construct", lost)
+    def construct(original: Callable, qnode: Any, *args: Any, **kwargs: Any) -> Any:
+        run = keeping_coefficients(original) if is_ours(qnode.diff_method) else original
+        return run(qnode, *args, **kwargs)
+
+    @_patch("pennylane.pauli:PauliSentence.prune", lost)
+    def prune(original: Callable, sentence: Any, *args: Any, **kwargs: Any) -> None:
+        before = dict(sentence) if _keeping.get() else {}
+        original(sentence, *args, **kwargs)
+        kept = {word: c for word, c in before.items() if word in sentence or arrays.may_vary(c)}
+        if len(kept) > len(sentence):
+            sentence.clear()
+            sentence.update(kept)
+
+    @_patch("pennylane.pauli:PauliSentence.operation", lost)
+    def operation(original: Callable, sentence: Any, wire_order: Any = ()) -> Operator:
+        if not (_keeping.get() and any(map(arrays.may_vary, sentence.values()))):
+            return original(sentence, wire_order)
+        with qml.QueuingManager.stop_recording():
+            wires = list(wire_order or sentence.wires)
+            return qml.dot(list(sentence.values()), [word.operation(wires) for word in sentence])
+
+    def add(original: Callable, op: Operator, other: Any) -> Any:
+        result = original(op, other)
+        if result is op and _keeping.get() and arrays.may_vary(other):
+            return original(op, qml.s_prod(other, qml.Identity(op.wires)))
+        return result
+
+    for name in ("__add__", "__radd__"):
+        _patch(f"pennylane.operation:Operator.{name}", lost)(add)
+
+
+def adds_noise(device: Any) -> bool:
+    """Whether ``qml.add_noise`` or ``qml.noise.insert`` was applied to the device itself."""
+    while "_original_device" in getattr(device, "__dict__", ()):
+        if device.transform in (qml.add_noise, qml.noise.insert):
+            return True
+        device = device._original_device
+    return False
+
+
+def replays_shots(device: Any) -> bool:
+    """Whether each call to the device starts again from the same random numbers."""
+    run_args = getattr(device, "run_args", {})
+    return getattr(device, "_prng_key", None) is not None or "seed_simulator" in run_args
+
+
+def reseeded(device: Any, seed: int) -> Any:
+    """A copy of a device that draws its own shots, has its own tracker, and can be pickled."""
+    # The facade around an old-style device cannot be unpickled; qml.execute makes a new one.
+    twin = copy.copy(getattr(device, "target_device", device))
+    twin.tracker = qml.Tracker()
+    if hasattr(twin, "_rng"):
+        twin._rng = np.random.default_rng(seed)
+    for name in ("_prng_key", "_prng_seed", "_statevector", "_current_job"):
+        if hasattr(twin, name):
+            setattr(twin, name, None)
+    if "seed_simulator" in getattr(twin, "run_args", {}):
+        twin.run_args = {**twin.run_args, "seed_simulator": seed % 2**31}
+    if hasattr(getattr(twin, "_simulator", None), "_prng"):
+        twin._simulator = copy.copy(twin._simulator)
+        twin._simulator._prng = np.random.RandomState(seed % 2**32)
+    return twin
+
+
+def device_entropy(device: Any) -> int | None:
+    """A number that follows from the device's own seed, drawn as a call to it would draw."""
+    if getattr(device, "_prng_key", None) is None and hasattr(device, "_rng"):
+        return int(device._rng.integers(2**63))
+    return None

@@ -1,0 +1,138 @@
+"""The few things we do to an array without knowing its framework. No framework is imported here."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import autoray
+import numpy as np
+import pennylane as qml
+import scipy.linalg
+from autograd.numpy.numpy_boxes import ArrayBox
+
+Tensor = Any  # a number or an array of NumPy, autograd, JAX or Torch
+
+_PLAIN = frozenset({float, int, complex, np.float64, np.complex128, np.ndarray})
+
+
+def framework(*values: Tensor) -> str:
+    """``"numpy"``, or the autodiff framework that some value belongs to."""
+    if all(type(value) in _PLAIN for value in values):
+        return "numpy"
+    return str(qml.math.get_interface(*values))
+
+
+def requires_grad(value: Tensor) -> bool:
+    """Whether PennyLane counts the value as trainable."""
+    return type(value) not in _PLAIN and bool(qml.math.requires_grad(value))
+
+
+def may_vary(value: Tensor) -> bool:
+    """Whether the value could be differentiated. JAX arrays carry no mark until they are traced."""
+    return requires_grad(value) or framework(value) == "jax"
+
+
+def is_traced(value: Tensor) -> bool:
+    """Whether a framework is recording what happens to the value right now."""
+    kind = framework(value)
+    if kind == "autograd":
+        return isinstance(value, ArrayBox)
+    if kind == "torch":
+        return value.requires_grad and sys.modules["torch"].is_grad_enabled()
+    return requires_grad(value)
+
+
+def is_abstract(*values: Tensor) -> bool:
+    """Whether some value is unknown, as under ``jax.jit``."""
+    return any(type(value) not in _PLAIN and qml.math.is_abstract(value) for value in values)
+
+
+def is_traced_twice(values: Sequence[Tensor]) -> bool:
+    """Whether, as a gradient is being taken at these values, its own derivative is wanted too."""
+    boxes = [value for value in values if isinstance(value, ArrayBox)]
+    if boxes:
+        nested = any(isinstance(box._value, ArrayBox) for box in boxes)
+        return nested or len({box._trace for box in boxes}) > 1
+    return any(is_traced(value) and not is_abstract(value) for value in values)
+
+
+def is_complex(value: Tensor) -> bool:
+    """Whether the type, not the value, is complex."""
+    return "complex" in str(getattr(value, "dtype", type(value)))
+
+
+def to_numpy(value: Tensor) -> Any:
+    """The value in double precision, cut off from its framework."""
+    if type(value) in (float, int, complex):
+        return value
+    array = np.asarray(value if framework(value) == "numpy" else qml.math.to_numpy(value))
+    if array.dtype.kind in "fc":
+        array = array.astype(np.result_type(array, float), copy=False)
+    return array if array.ndim else array.item()
+
+
+def unless_traced(value: Tensor) -> Tensor:
+    """A NumPy value where that loses nothing; otherwise the value in its widest precision."""
+    if not is_traced(value):
+        return to_numpy(value)
+    return value.double() if framework(value) == "torch" and not is_complex(value) else value
+
+
+def like(array: Tensor, other: Tensor) -> Tensor:
+    """The array in a form that can be combined with ``other``."""
+    if framework(other) == "torch" and framework(array) != "torch":
+        return sys.modules["torch"].as_tensor(np.array(array), device=other.device)
+    return array
+
+
+def stack(values: Sequence[Tensor], axis: int = 0) -> Tensor:
+    if framework(*values) == "numpy":
+        return np.stack(values, axis=axis)
+    return qml.math.stack(list(values), axis=axis)
+
+
+def concatenate(blocks: Sequence[Tensor]) -> Tensor:
+    if framework(*blocks) == "numpy":
+        return np.concatenate(blocks)
+    return qml.math.concatenate(list(blocks))
+
+
+def reshape(array: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return autoray.do("reshape", array, shape, like=framework(array))
+
+
+def add(left: Tensor, right: Tensor) -> Tensor:
+    """``left + right`` for any mix of frameworks."""
+    return like(left, right) + like(right, left)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left * right`` for any mix of frameworks."""
+    return like(left, right) * like(right, left)
+
+
+def contract(left: Tensor, right: Tensor) -> Tensor:
+    """Sum over the last axis of ``left`` and the first of ``right``."""
+    kind = framework(left, right)
+    if kind == "torch":
+        left, right = like(left, right), like(right, left)
+        common = sys.modules["torch"].promote_types(left.dtype, right.dtype)
+        left, right = left.to(common), right.to(common)
+    return autoray.do("tensordot", left, right, 1, like=kind)
+
+
+def expm(matrix: Tensor) -> Tensor:
+    """The matrix exponential, differentiable in every framework."""
+    kind = framework(matrix)
+    if kind == "numpy":
+        return scipy.linalg.expm(matrix)
+    if kind != "autograd":
+        return qml.math.expm(matrix)
+    # autograd has none: halve until the norm is below 1/2, sum the Taylor series, square back.
+    halvings = int(np.ceil(np.log2(1 + 2 * np.linalg.norm(to_numpy(matrix), 1))))
+    identity = result = np.eye(matrix.shape[0])
+    for order in range(14, 0, -1):
+        result = identity + contract(matrix / (order * 2**halvings), result)
+    for _ in range(halvings):
+        result = contract(result, result)
+    return result

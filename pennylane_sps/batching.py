@@ -1,0 +1,153 @@
+"""Packing circuits into tapes, and unpacking the results."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from . import arrays
+from .arrays import Tensor
+from .gates.base import Gate
+from .rules.base import Replacement
+from .sites import Site
+
+CHUNK_BYTES = 32 * 2**20  # of states and samples in one broadcast tape
+
+Read = Callable[[Sequence[Tensor], int], list[Tensor]]
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """Circuits of one shape, which differ only in their settings.
+
+    ``read`` turns the results of a tape with so many circuits into arrays with a row for each.
+    """
+
+    operations: Callable[..., list[Operator]]
+    measurements: list[MeasurementProcess]
+    read: Read
+    broadcasts: bool
+
+
+def rows(results: Sequence[Tensor], num_circuits: int) -> list[Tensor]:
+    """The plainest ``read``: every result, flattened."""
+    return [arrays.reshape(qml.math.asarray(result), (num_circuits, -1)) for result in results]
+
+
+class Batch:
+    """Collects circuits. Those of one template and shot count share broadcast tapes."""
+
+    def __init__(
+        self,
+        broadcast: bool,
+        state_size: int,
+        tape_class: type[QuantumScript] = QuantumScript,
+        least_tapes: int = 1,
+    ) -> None:
+        self._least_tapes = least_tapes
+        self._broadcast = broadcast
+        self._state_size = state_size
+        self._tape_class = tape_class
+        self._requests: dict[Template, list[tuple[np.ndarray, tuple, np.ndarray]]] = {}
+        self._packed: list[tuple[Template, np.ndarray]] = []
+        self.num_circuits = 0
+
+    def add(self, template: Template, settings: tuple, shots: np.ndarray | None) -> slice:
+        """Request a circuit per entry of the settings. Returns their rows in `collect`."""
+        first = self.num_circuits
+        self.num_circuits += len(settings[0])
+        indices = np.arange(first, self.num_circuits)
+        counts = np.zeros_like(indices) if shots is None else shots
+        self._requests.setdefault(template, []).append((indices, settings, counts))
+        return slice(first, self.num_circuits)
+
+    def tapes(self) -> list[QuantumScript]:
+        tapes = []
+        self._packed = []
+        with qml.QueuingManager.stop_recording():
+            for template, requests in self._requests.items():
+                for indices, settings, shots in self._chunks(template, requests):
+                    operations = _lowered(template.operations(*settings))
+                    tapes.append(
+                        self._tape_class(operations, template.measurements, shots or None, [])
+                    )
+                    self._packed.append((template, indices))
+        return tapes
+
+    def _chunks(self, template: Template, requests: list) -> Iterator[tuple[np.ndarray, list, int]]:
+        if not (self._broadcast and template.broadcasts):
+            for indices, settings, shots in requests:
+                columns = [s.tolist() if isinstance(s, np.ndarray) else s for s in settings]
+                for row, count in enumerate(shots.tolist()):
+                    yield indices[row : row + 1], [column[row] for column in columns], count
+            return
+        all_indices, all_settings, all_shots = zip(*requests, strict=True)
+        indices, shots = np.concatenate(all_indices), np.concatenate(all_shots)
+        columns = [np.concatenate(parts) for parts in zip(*all_settings, strict=True)]
+        for count in np.unique(shots).tolist():
+            alike = np.flatnonzero(shots == count)
+            each = 16 * self._state_size + 8 * count * self._state_size.bit_length()
+            most = max(1, min(CHUNK_BYTES // each, self.num_circuits // self._least_tapes))
+            for chunk in np.array_split(alike, -(-len(alike) // most)):
+                chosen = [c[chunk] if len(chunk) > 1 else c[chunk[0]].item() for c in columns]
+                yield indices[chunk], chosen, count
+
+    def collect(self, results: Sequence[Any]) -> list[Tensor]:
+        """For each quantity that the templates read, an array with a row per circuit."""
+        if len(results) != len(self._packed):
+            raise ValueError(
+                f"Expected the results of {len(self._packed)} tapes, not {len(results)}."
+            )
+        if not len(results):
+            return []
+        parts = [
+            template.read(result if len(template.measurements) > 1 else [result], len(indices))
+            for (template, indices), result in zip(self._packed, results, strict=True)
+        ]
+        order = np.argsort(np.concatenate([indices for _, indices in self._packed]))
+        return [arrays.concatenate(blocks)[order] for blocks in zip(*parts, strict=True)]
+
+
+def _lowered(operations: list[Operator]) -> list[Operator]:
+    """Carry out a lowering that the user chose, so that the tapes show what will run."""
+    result: list[Operator] = []
+    for op in operations:
+        chosen = isinstance(op, Gate) and "lowering" in op.hyperparameters and not op.has_matrix
+        result += op.decomposition() if chosen and not op.is_live else [op]
+    return result
+
+
+def replacing(
+    operations: list[Operator], site: Site, replacement: Replacement, num_inputs: int | None
+) -> Callable[..., list[Operator]]:
+    """A maker of the whole circuit with one gate replaced, for each of a batch of inputs."""
+    before, after = operations[: site.index], operations[site.index + 1 :]
+
+    def make(*settings: Tensor) -> list[Operator]:
+        if num_inputs is None or not np.ndim(settings[0]):
+            return before + site.replaced(replacement, settings) + after
+        copies = len(settings[0])
+        own = site.replaced(replacement, [np.repeat(column, num_inputs) for column in settings])
+        return [_tiled(op, copies) for op in before] + own + [_tiled(op, copies) for op in after]
+
+    return make
+
+
+def _tiled(op: Operator, copies: int) -> Operator:
+    if op.batch_size is None:
+        return op
+    pairs = zip(op.data, op.ndim_params, strict=True)
+    data = [np.concatenate([d] * copies) if np.ndim(d) > ndim else d for d, ndim in pairs]
+    return qml.ops.functions.bind_new_parameters(op, data)
+
+
+def state_size(tape: QuantumScript, device: Any) -> int:
+    """The number of amplitudes that a simulator holds for one circuit."""
+    measures_all = any(not mp.wires for mp in tape.measurements)
+    wires = (measures_all and getattr(device, "wires", None)) or tape.wires
+    return 2 ** len(wires) * (tape.batch_size or 1)

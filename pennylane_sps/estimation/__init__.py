@@ -1,0 +1,1 @@
+"""Gradients on a shot budget, with error bars."""

@@ -1,0 +1,265 @@
+"""`estimate_gradient` and `grad`."""
+
+import uuid
+import warnings
+from concurrent.futures import Executor
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from ..classical import Arguments, check_qnode, linearise
+from ..execution import TASKS, Runner, progress_bar
+from ..expansion import Expander
+from ..gates.lowering import Kind
+from ..gates.reader import TRACED
+from ..gradient import Argnum
+from ..options import Environment, Options, check_choice, check_count, check_size
+from ..rules.base import Rule
+from ..sampling import Draws, Sampler, Seed, fingerprint
+from ..sites import draws_for, identify
+from ..transform import inherited, named_options
+from .error_bars import Measured, combined
+from .estimators import ESTIMATORS, Estimator
+from .precision import forecast, sample_to_precision
+from .problem import Problem
+from .result import Cost, GradientEstimate
+from .stage import Stage, check_budget
+
+_OWN_KEYWORDS = ("estimator", "total_shots", "precision", "argnum", "executor", "progress")
+
+
+@dataclass(frozen=True)
+class GradientEstimator:
+    """Call it with the QNode's arguments for a `GradientEstimate`; ask `cost` first if you like."""
+
+    qnode: qml.QNode
+    estimator: str
+    total_shots: int | None
+    precision: float | None
+    argnum: Argnum
+    executor: Executor | None
+    progress: bool | None
+    options: Options
+
+    def __post_init__(self) -> None:
+        check_choice("estimator", self.estimator, tuple(ESTIMATORS))
+        check_choice("progress", self.progress, (None, True, False))
+        check_count("total_shots", self.total_shots)
+        check_size("precision", self.precision)
+        if not (self.executor is None or isinstance(self.executor, Executor)):
+            raise ValueError(
+                f"executor={self.executor!r} is not a concurrent.futures.Executor. For a Dask "
+                "client, pass client.get_executor()."
+            )
+        if self.estimator != "full" and not self._is_sampled:
+            raise ValueError(
+                f'estimator="{self.estimator}" draws single shots, and there are none. Set '
+                "total_shots or precision."
+            )
+
+    @property
+    def _is_sampled(self) -> bool:
+        return bool(self.total_shots or self.precision or self.qnode.shots)
+
+    def _prepare(self, args: tuple, kwargs: dict) -> tuple[Arguments, Estimator, int | None]:
+        arguments = Arguments(args, self.argnum)
+        expander = Expander(TRACED, self.options.device_lowering)
+        linearised = linearise(self.qnode, arguments, kwargs, lambda tape: expander(tape)[0])
+        problem = Problem(
+            linearised, arguments.size, self.options, self.qnode.device, self._is_sampled
+        )
+        estimator = ESTIMATORS[self.estimator](problem)
+        budget = self.total_shots
+        if budget is None and self.precision is None and self.qnode.shots:
+            budget = self.qnode.shots.total_shots * int(estimator.widths.sum())
+        if problem.cells:
+            check_budget(estimator, budget, self.options.max_circuits)
+        return arguments, estimator, budget
+
+    def cost(self, *args: Any, **kwargs: Any) -> Cost:
+        """The circuits and shots that a call with these arguments would take. Nothing runs.
+
+        It is exact if a seed fixes the draws. With ``precision`` it is a forecast.
+        """
+        _, estimator, budget = self._prepare(args, kwargs)
+        if not estimator.problem.cells:
+            return Cost(0, 0)
+        if self.precision is not None:
+            budget = min(forecast(estimator, self.precision), budget or 2**62)
+        stage = Stage(estimator, budget, self.options.max_circuits)
+        unspent = replace(self.options, seed=deepcopy(self.options.seed))
+        costs = [
+            stage.cost(own) for own in stage.spendings(draws_for(estimator.problem.tape, unspent))
+        ]
+        return Cost(*map(sum, zip(*costs, strict=True)))
+
+    def __call__(self, *args: Any, **kwargs: Any) -> GradientEstimate:
+        arguments, estimator, budget = self._prepare(args, kwargs)
+        problem, stages = estimator.problem, list[Stage]()
+
+        def estimate(found: Measured) -> GradientEstimate:
+            seed, streams = self.options.seed, {uuid.uuid4().int}
+            draws_much = self.estimator != "full" or any(any(s.design.is_random) for s in stages)
+            if isinstance(seed, int | np.integer) and draws_much:
+                streams.add(int(seed))
+            where = fingerprint([arguments.flat, arguments.indices]), identify(problem.tape)
+            return GradientEstimate(
+                arguments.gradient(found.value),
+                arguments.gradient(np.sqrt(found.variance)),
+                found.num_circuits,
+                found.total_shots,
+                (where, self.options.rule.bias),
+                frozenset(streams),
+            )
+
+        if not problem.cells:
+            exact = np.zeros(problem.size)
+            return estimate(Measured(problem.offset, exact, exact, 0, 0))
+        try:
+            found = self._measure(estimator, budget, draws_for(problem.tape, self.options), stages)
+        except BaseException as error:  # a keyboard interrupt too
+            done = [stage.result() for stage in stages if stage.rounds]
+            sizes = [part.total_shots or part.num_circuits for part in done]
+            error.estimate = estimate(combined(done, sizes)) if done else None  # type: ignore[attr-defined]
+            if done:
+                error.add_note("The gradient so far is in this exception's `estimate` attribute.")
+            raise
+        if self.precision is not None and not np.all(found.variance <= self.precision**2):
+            warnings.warn(
+                f"The budget ended before precision={self.precision} was reached: after "
+                f"{found.total_shots} shots and {found.num_circuits} circuits, the largest "
+                f"standard error is {np.sqrt(found.variance.max()):.3g}. Raise total_shots or max_circuits.",
+                stacklevel=2,
+            )
+        return estimate(found)
+
+    def _measure(
+        self, estimator: Estimator, budget: int | None, draws: Draws, stages: list[Stage]
+    ) -> Measured:
+        runner = Runner(self.qnode, self.executor, draws.rng)
+        total = budget if self.precision is None else None
+        with progress_bar(
+            total, "shot" if self._is_sampled else "circuit", self.progress
+        ) as advance:
+
+            def run(shots: int | None, circuits: int) -> Measured:
+                stages.append(Stage(estimator, shots, circuits))
+                least_tapes = 1 if self.executor is None else TASKS
+                return stages[-1].run(draws, lambda tapes: runner(tapes, advance), least_tapes)
+
+            if self.precision is None:
+                return run(budget, self.options.max_circuits)
+            return sample_to_precision(
+                estimator, self.precision, budget, self.options.max_circuits, run
+            )
+
+
+@dataclass(frozen=True)
+class GradientFunction:
+    """A `GradientEstimator` that returns the value alone."""
+
+    estimator: GradientEstimator
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.estimator(*args, **kwargs).value
+
+    def cost(self, *args: Any, **kwargs: Any) -> Cost:
+        return self.estimator.cost(*args, **kwargs)
+
+
+def _estimator(caller: str, arguments: dict[str, Any]) -> GradientEstimator:
+    check_qnode(qnode := arguments["qnode"], caller)
+    given = inherited(qnode, named_options(arguments)) | arguments["unknown"]
+    own = {name: arguments[name] for name in _OWN_KEYWORDS}
+    return GradientEstimator(qnode, options=Options.parse(given, also=_OWN_KEYWORDS), **own)
+
+
+def estimate_gradient(
+    qnode: qml.QNode,
+    estimator: str = "full",
+    total_shots: int | None = None,
+    precision: float | None = None,
+    *,
+    argnum: Argnum = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    num_samples: int | None = None,
+    sampler: Sampler | None = None,
+    rule: Rule | None = None,
+    seed: Seed = None,
+    environment: Environment = None,
+    lowering: Kind | None = None,
+    trotter_error: float | None = None,
+    broadcast: bool | None = None,
+    max_circuits: int | None = None,
+    **unknown: Any,
+) -> GradientEstimator:
+    """A function that estimates the gradient of an expectation value on a budget, with error bars.
+
+    With neither ``total_shots`` nor ``precision``, the budget is what the parameter-shift rule
+    would spend with the QNode's shots; if it has none, expectation values are exact.
+
+    If the device fails or the run is interrupted, the exception's ``estimate`` attribute holds
+    the gradient from the rounds that finished, or None.
+
+    Args:
+        qnode: returns one ``qml.expval``.
+        estimator: ``"full"`` runs every gate and term; ``"doubly-stochastic"`` draws them by
+            weight; ``"single-measurement"`` draws the sign as well.
+        total_shots: the most shots to spend on the whole gradient.
+        precision: the standard error that every entry must reach.
+        argnum: the arguments to differentiate. By default those that require a gradient, or with
+            JAX the first.
+        executor: spreads the circuits over processes or machines.
+        progress: whether a long run shows a bar. By default, in a terminal or a notebook.
+        max_circuits: the most circuits to run. Fewer split times are drawn to stay within it.
+
+    The other options are those of `stochastic_shift`. Any that is left out comes from the
+    QNode's ``gradient_kwargs``, if its ``diff_method`` is ours.
+
+    >>> @qml.qnode(qml.device("default.qubit", seed=1))
+    ... def circuit(x):
+    ...     qml.evolve(qml.X(0) + x * qml.Z(0), 1.0)
+    ...     return qml.expval(qml.Z(0))
+    >>> estimate = sps.estimate_gradient(circuit, total_shots=10_000, seed=1)(qml.numpy.array(0.5))
+    >>> estimate.total_shots, round(float(estimate.std_error), 2)
+    (10000, 0.02)
+    """
+    return _estimator("estimate_gradient", locals())
+
+
+def grad(
+    qnode: qml.QNode,
+    estimator: str = "full",
+    total_shots: int | None = None,
+    precision: float | None = None,
+    *,
+    argnum: Argnum = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    num_samples: int | None = None,
+    sampler: Sampler | None = None,
+    rule: Rule | None = None,
+    seed: Seed = None,
+    environment: Environment = None,
+    lowering: Kind | None = None,
+    trotter_error: float | None = None,
+    broadcast: bool | None = None,
+    max_circuits: int | None = None,
+    **unknown: Any,
+) -> GradientFunction:
+    """`estimate_gradient`, returning the value alone: a ``grad_fn`` for PennyLane's optimisers.
+
+    >>> @qml.qnode(qml.device("default.qubit"), diff_method="stochastic-shift")
+    ... def cost(x):
+    ...     qml.evolve(qml.Z(0) + x * qml.X(0), 1.0)
+    ...     return qml.expval(qml.Z(0))
+    >>> gradient, x = sps.grad(cost, total_shots=2000), qml.numpy.array(0.5)
+    >>> better = qml.GradientDescentOptimizer(0.2).step(cost, x, grad_fn=gradient)
+    >>> bool(cost(better) < cost(x))
+    True
+    """
+    return GradientFunction(_estimator("grad", locals()))

@@ -1,0 +1,94 @@
+"""Standard errors that cover the shots, the drawn terms and signs, and the split times."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from .estimators import Outcome
+from .problem import Problem
+
+
+class Round(NamedTuple):
+    outcome: Outcome
+    units: list[np.ndarray]  # for each cell, the independent draw behind each split time
+    num_circuits: int
+    total_shots: int
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A flat estimate. ``from_times`` is the part of ``variance`` that more shots do not lower."""
+
+    value: np.ndarray
+    variance: np.ndarray
+    from_times: np.ndarray
+    num_circuits: int
+    total_shots: int
+
+
+def combined(parts: Sequence[Measured], weights: Sequence[float]) -> Measured:
+    """The weighted mean of independent estimates."""
+    shares = np.array(weights) / np.sum(weights)
+    return Measured(
+        shares @ [part.value for part in parts],
+        shares**2 @ [part.variance for part in parts],
+        shares**2 @ [part.from_times for part in parts],
+        sum(part.num_circuits for part in parts),
+        sum(part.total_shots for part in parts),
+    )
+
+
+def measured(problem: Problem, rounds: list[Round], bounds: list[np.ndarray | None]) -> Measured:
+    """Average rounds of one design. ``bounds`` limit the RMS error of each cell's random times.
+
+    Each round knows its variance given its split times. What the rounds scatter by beyond that,
+    stratum by stratum, is due to the times.
+    """
+    count, outcomes = len(rounds), [own.outcome for own in rounds]
+    value = np.mean(
+        [problem.per_column([share.values.sum(axis=0) for share in o.shares]) for o in outcomes], 0
+    )
+    known = np.mean([outcome.variance for outcome in outcomes], axis=0)
+    scatter, unsteadiness, explained, bound = np.zeros((4, problem.size))
+    for k, (cell, limit) in enumerate(zip(problem.cells, bounds, strict=True)):
+        is_blind = any(np.isnan(outcome.shares[k].variances).any() for outcome in outcomes)
+        if limit is None and not is_blind:
+            continue
+        bound[cell.columns] += np.inf if is_blind or limit is None else limit**2
+        if count > 1:
+            by_unit = _by_unit(rounds, k).var(axis=0, ddof=1)
+            scatter[cell.columns] += by_unit.sum(axis=0)
+            unsteadiness[cell.columns] += (by_unit**2).sum(axis=0) / (count + 1)
+            explained[cell.columns] += (
+                sum(np.nansum(o.shares[k].variances, 0) for o in outcomes) / count
+            )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        excess = np.clip(scatter - explained, 0, bound) if count > 1 else bound
+        variance = np.where(np.isfinite(excess), known + excess, np.nan)
+        # Welch–Satterthwaite: a variance that rests on few numbers widens the error bar.
+        doubt = known**2 / np.sum([outcome.freedom for outcome in outcomes], axis=0)
+        scatter_freedom = np.maximum(scatter**2 / unsteadiness - 2, count - 1)
+        doubt += np.where((excess > 0) & (excess < bound), scatter**2 / scatter_freedom, 0)
+        freedom = np.where(doubt > 0, np.maximum(variance**2 / doubt, 1), np.inf)
+    widening = (stdtrit(freedom, 0.975) / ndtri(0.975)) ** 2
+    # Shots that all agree do not prove that the next one would.
+    resolution = np.max([outcome.resolution for outcome in outcomes], axis=0) / count
+    return Measured(
+        value + problem.offset,
+        np.maximum(widening * variance / count, resolution**2),
+        widening * excess / count,
+        sum(own.num_circuits for own in rounds),
+        sum(own.total_shots for own in rounds),
+    )
+
+
+def _by_unit(rounds: list[Round], cell: int) -> np.ndarray:
+    """One cell's values: round, independent unit, column."""
+    num_units = 1 + max(own.units[cell].max() for own in rounds)
+    totals = np.zeros((len(rounds), num_units, rounds[0].outcome.shares[cell].values.shape[1]))
+    for total, own in zip(totals, rounds, strict=True):
+        np.add.at(total, own.units[cell], own.outcome.shares[cell].values)
+    return totals

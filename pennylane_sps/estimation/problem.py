@@ -1,0 +1,106 @@
+"""A gradient as a sum of cells: one component of a derivative, read in one measurement setting."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices import Device
+from pennylane.measurements import ExpectationMP
+from pennylane.operation import Operator
+from pennylane.wires import Wires
+
+from ..batching import Batch, Template, replacing, state_size
+from ..classical import Linearised
+from ..gates.base import Term
+from ..options import Options
+from ..readout import Observable
+from ..rules.base import Component, Replacement
+from ..sampling import Point
+from ..sites import find_sites, frozen_operations, has_mid_measurement
+from .settings import Setting, pauli_setting, settings_for
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    component: Component
+    setting: Setting
+    template: Template
+    columns: np.ndarray  # the entries of the gradient that it feeds
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """For each of its columns, the standard error it is expected to give with one shot."""
+        return self.component.sizes * self.setting.deviation
+
+
+class Problem:
+    """Everything that has to be measured for the gradient of one expectation value."""
+
+    def __init__(
+        self, linearised: Linearised, size: int, options: Options, device: Device, sampled: bool
+    ) -> None:
+        self.tape = tape = linearised.tape
+        self.size, self.options, self.device = size, options, device
+        if len(tape.measurements) != 1 or not isinstance(tape.measurements[0], ExpectationMP):
+            raise ValueError(
+                "A gradient on a budget is that of one expectation value, and this QNode returns "
+                f"{tape.measurements}. Return one qml.expval (of a weighted sum, if need be), or "
+                'use diff_method="stochastic-shift".'
+            )
+        self.cells: list[Cell] = []
+        self.offset = np.zeros(size)  # the part of the gradient that needs no circuit
+        with qml.QueuingManager.stop_recording():
+            sites = find_sites(tape, linearised.blocks, options, device)
+            self._operations = frozen_operations(tape)
+            for setting in settings_for(tape.measurements[0], sampled):
+                for site in sites:
+                    templates = {
+                        own: _template(replacing(self._operations, site, own, None), own, setting)
+                        for own in {component.replacement for component in site.components}
+                    }
+                    self.cells += [
+                        Cell(c, setting, templates[c.replacement], site.columns[c.term.columns])
+                        for c in site.components
+                    ]
+            if (block := linearised.blocks.get(len(tape.operations))) is not None:
+                self._add_observable(Observable(tape.measurements[0].obs, block), sampled)
+
+    def _add_observable(self, observable: Observable, sampled: bool) -> None:
+        """The derivative of a trained coefficient is its word's value in the unchanged circuit."""
+        unchanged = Replacement(lambda _: self._operations, broadcasts=False)
+        for k in observable.changing:
+            word, own = observable.polynomial.words[k], np.flatnonzero(observable.slopes[k])
+            columns, slopes = observable.columns[own], observable.slopes[k, own]
+            if not observable.polynomial.moves_state[k]:
+                self.offset[columns] += slopes
+            elif own.size:
+                term = Term(word, k, Point(1.0), own, slopes)
+                component = Component(term, unchanged, np.ones(1), (), Wires([]))
+                setting = pauli_setting((word,), np.ones(1), observable.wires, sampled)
+                template = _template(unchanged.make, unchanged, setting)
+                self.cells.append(Cell(component, setting, template, columns))
+
+    def per_column(self, values: list[np.ndarray | float]) -> np.ndarray:
+        """Add up, for each entry of the gradient, a value from every cell that feeds it."""
+        total = np.zeros(self.size)
+        for cell, own in zip(self.cells, values, strict=True):
+            total[cell.columns] += own
+        return total
+
+    def batch(self, least_tapes: int) -> Batch:
+        broadcast = self.options.broadcasts_on(self.device) and not has_mid_measurement(self.tape)
+        return Batch(broadcast, state_size(self.tape, self.device), least_tapes=least_tapes)
+
+
+def _template(
+    make: Callable[..., list[Operator]], replacement: Replacement, setting: Setting
+) -> Template:
+    measurement, read = setting.with_ancilla(replacement.ancilla)
+    return Template(
+        lambda *settings: make(*settings) + setting.gates,
+        [measurement],
+        read,
+        replacement.broadcasts,
+    )

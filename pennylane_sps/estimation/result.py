@@ -1,0 +1,88 @@
+"""What an estimate returns."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .. import arrays
+from ..classical import map_leaves
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The circuits and shots that a call would take."""
+
+    num_circuits: int
+    total_shots: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GradientEstimate:
+    """A gradient, how sure it is, and what it cost.
+
+    Attributes:
+        value: shaped like the argument, or a tuple with an entry for each of several.
+        std_error: shaped like ``value``. ``value ± 1.96 * std_error`` is a 95% interval, which
+            covers the shots and every random draw, but not the bias of an approximate rule. It is
+            NaN where it cannot be estimated, and 0 only for an entry that needs no circuit.
+        num_circuits: the circuits that ran.
+        total_shots: the shots that they took.
+    """
+
+    value: Any
+    std_error: Any
+    num_circuits: int
+    total_shots: int
+    _point: Hashable = field(default=None)  # identifies the circuit, the arguments and the rule
+    _streams: frozenset = field(default=frozenset())  # the sources of its random draws
+
+    def merge(self, *others: "GradientEstimate") -> "GradientEstimate":
+        """Combine independent estimates of one gradient, weighted by their shots.
+
+        Weighting by the measured errors instead would bias the result.
+        """
+        parts = (self, *others)
+        if len({part._point for part in parts}) > 1:
+            raise ValueError(
+                "These estimates are of different circuits, arguments or rules. Only estimates of "
+                "one gradient can be merged."
+            )
+        streams = frozenset().union(*(part._streams for part in parts))
+        if len(streams) < sum(len(part._streams) for part in parts):
+            raise ValueError(
+                "These estimates are not independent: they hold the same run, or used the same "
+                "integer seed. Give each its own seed, or pass one numpy.random.Generator."
+            )
+        sizes = [part.total_shots or part.num_circuits or 1 for part in parts]
+        shares = [size / sum(sizes) for size in sizes]
+
+        def mean(*values: Any) -> Any:
+            return sum(share * value for share, value in zip(shares, values, strict=True))
+
+        def error(*errors: Any) -> Any:
+            return sum((share * e) ** 2 for share, e in zip(shares, errors, strict=True)) ** 0.5
+
+        return GradientEstimate(
+            map_leaves(mean, *(part.value for part in parts)),
+            map_leaves(error, *(part.std_error for part in parts)),
+            sum(part.num_circuits for part in parts),
+            sum(part.total_shots for part in parts),
+            self._point,
+            streams,
+        )
+
+    def __repr__(self) -> str:
+        def show(tree: Any) -> str:
+            def text(leaf: Any) -> str:
+                return np.array2string(
+                    np.asarray(arrays.to_numpy(leaf)), precision=4, separator=", "
+                )
+
+            return str(map_leaves(text, tree)).replace("'", "").replace("\\n", "")
+
+        return (
+            f"GradientEstimate(value={show(self.value)}, std_error={show(self.std_error)}, "
+            f"num_circuits={self.num_circuits}, total_shots={self.total_shots})"
+        )

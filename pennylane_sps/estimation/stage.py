@@ -1,0 +1,163 @@
+"""Spending one budget: rounds of the same design, each an independent estimate.
+
+Comparing the rounds shows the error from the split times, and a run that fails keeps those that
+were finished.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from pennylane.tape import QuantumScript
+
+from ..sampling import Draws, share_out
+from .error_bars import Measured, Round, measured
+from .estimators import ESTIMATORS, Estimator, Full, Spending
+
+_SHOTS_PER_ROUND = 25_000  # large budgets get more rounds, so that a failure loses less
+_MAX_ROUNDS = 4
+
+Run = Callable[[list[QuantumScript]], list]
+
+
+@dataclass(frozen=True)
+class _Design:
+    """For each cell: the split times to draw, and the most distinct ones to keep."""
+
+    counts: list[int]
+    limits: list[int]
+    is_random: list[bool]
+
+
+class Stage:
+    """A budget (None: exact expectation values), laid out in rounds."""
+
+    def __init__(self, estimator: Estimator, budget: int | None, max_circuits: int) -> None:
+        self.estimator, self.problem, self.budget = estimator, estimator.problem, budget
+        self._max_circuits = max_circuits
+        check_budget(estimator, budget, max_circuits)
+        affordable = max_circuits // estimator.widths.sum() if self._is_capped else _MAX_ROUNDS
+        if budget is not None:
+            per_round = estimator.least_shots * (1 if isinstance(estimator, Full) else 2)
+            affordable = min(affordable, budget // per_round)
+        wanted = min(_MAX_ROUNDS, (budget or 0) // _SHOTS_PER_ROUND)
+        self.num_rounds = int(max(1, min(wanted, affordable)))
+        self.design = self._design()
+        if any(self.design.is_random):
+            # A given num_samples is shared among the rounds, so then they are few.
+            given = self.problem.options.num_samples
+            wanted = max(wanted, 2) if given is None else min(given, 2)
+            self.num_rounds = int(max(1, min(wanted, affordable)))
+            self.design = self._design()
+        self.rounds: list[Round] = []
+
+    @property
+    def _is_capped(self) -> bool:
+        return self.budget is None or self.budget > self._max_circuits
+
+    def _design(self) -> _Design:
+        options, cells, widths = self.problem.options, self.problem.cells, self.estimator.widths
+        sampler, paths = options.sampler, [cell.component.term.path for cell in cells]
+        per_sign: list[int | None] = [None] * len(cells)
+        if self.budget is not None:
+            expected = self.estimator.expected_shots(self.budget // self.num_rounds)
+            per_sign = np.maximum(1, expected // widths).astype(int).tolist()
+        counts, limits = [], []
+        for path, shots in zip(paths, per_sign, strict=True):
+            count = options.num_samples or path.default_count(sampler, shots)
+            if options.num_samples and path.is_random(sampler, count):
+                count = max(1, count // self.num_rounds)
+            counts.append(count)
+            affordable = np.inf if shots is None else self.estimator.most_nodes(shots)
+            limits.append(int(min(path.most_nodes(count), affordable)))
+        allowed = self._max_circuits // self.num_rounds
+        if self._is_capped and widths @ limits > allowed:
+            limits = np.minimum(
+                limits, share_out(allowed, widths * limits, widths) // widths
+            ).tolist()
+        counts = [
+            p.reduced(sampler, n, most) for p, n, most in zip(paths, counts, limits, strict=True)
+        ]
+        is_random = [
+            path.is_random(sampler, count) or path.most_nodes(count) > most
+            for path, count, most in zip(paths, counts, limits, strict=True)
+        ]
+        return _Design(counts, limits, is_random)
+
+    def spendings(self, draws: Draws) -> Iterator[Spending]:
+        for index in range(self.num_rounds):
+            plan = zip(self.problem.cells, self.design.counts, self.design.limits, strict=True)
+            table = [cell.component.draw(count, draws, most) for cell, count, most in plan]
+            budget = None if self.budget is None else (self.budget + index) // self.num_rounds
+            yield self.estimator.spend(table, budget, draws.rng)
+
+    def cost(self, spending: Spending) -> tuple[int, int]:
+        circuits = sum(np.count_nonzero(shots) for shots in spending.shots)
+        shots = 0 if self.budget is None else sum(own.sum() for own in spending.shots)
+        return int(circuits), int(shots)
+
+    def run(self, draws: Draws, run: Run, least_tapes: int) -> Measured:
+        for spending in list(self.spendings(draws)):  # all drawn, and so checked, before any runs
+            batch, spans = self.problem.batch(least_tapes), []
+            for cell, circuits, shots in zip(
+                self.problem.cells, spending.table, spending.shots, strict=True
+            ):
+                used = np.flatnonzero(shots)
+                settings = tuple(column[used] for column in circuits.settings)
+                counts = None if self.budget is None else shots.ravel()[used]
+                spans.append(batch.add(cell.template, settings, counts))
+            collected = batch.collect(run(batch.tapes())) or [np.zeros(0)] * 2
+            means, variances = (
+                [
+                    _spread(values[span], shots)
+                    for span, shots in zip(spans, spending.shots, strict=True)
+                ]
+                for values in collected
+            )
+            units = [circuits.nodes.units for circuits in spending.table]
+            self.rounds.append(
+                Round(spending.outcome(means, variances), units, *self.cost(spending))
+            )
+        return self.result()
+
+    def result(self) -> Measured:
+        """The estimate from the rounds that have finished."""
+        sampler, bounds = self.problem.options.sampler, []
+        design = zip(self.design.counts, self.design.limits, self.design.is_random, strict=True)
+        for cell, (count, most, is_random) in zip(self.problem.cells, design, strict=True):
+            path = cell.component.term.path
+            is_thinned = path.most_nodes(count) > most
+            spread = np.inf if is_thinned else path.spread(sampler, count)
+            bounds.append(
+                cell.component.sizes / 2 * cell.setting.norm * spread if is_random else None
+            )
+        return measured(self.problem, self.rounds, bounds)
+
+
+def _spread(values: np.ndarray, shots: np.ndarray) -> np.ndarray:
+    """Put the results of the circuits that ran in their places in the table."""
+    table = np.zeros(shots.shape)
+    table[shots > 0] = values
+    return table
+
+
+def check_budget(estimator: Estimator, budget: int | None, max_circuits: int) -> None:
+    if budget is not None and budget < estimator.least_shots:
+        others = [kind(estimator.problem) for kind in ESTIMATORS.values()]
+        cheaper = [
+            f'estimator="{other.name}" needs {other.least_shots}'
+            for other in others
+            if other.least_shots < estimator.least_shots
+        ]
+        way_out = "; ".join(cheaper) or "No estimator needs fewer: train fewer parameters at once"
+        raise ValueError(
+            f'total_shots={budget} is too small: estimator="{estimator.name}" needs at least '
+            f"{estimator.least_shots} shots for this gradient. {way_out}."
+        )
+    least = int(estimator.widths.sum())
+    if max_circuits < min(least, budget or least):
+        raise ValueError(
+            f"max_circuits={max_circuits} is too small: this gradient may need {least} circuits, "
+            "one for each sign of each term in each measurement setting. Raise max_circuits, or "
+            'use estimator="single-measurement" with total_shots no larger than max_circuits.'
+        )

@@ -1,0 +1,229 @@
+"""Rewriting a user's tape so that every trainable parameter is a real number with a rule."""
+
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from typing import Any
+
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from . import arrays
+from .arrays import Tensor
+from .gates import recognise
+from .gates.base import Gate
+from .gates.lowering import Lowering
+from .gates.polynomial import Polynomial, sum_operator
+from .gates.reader import TRACED, Flag, Marks, Reader
+from .gates.recognise import Lifted
+from .rules.ordinary import recipe
+
+Postprocess = Callable[[Sequence[Any]], Any]
+
+# Their decompositions have no derivative, or a wrong one, at matrices as plain as the identity.
+MATRIX_GATES = (qml.QubitUnitary, qml.ControlledQubitUnitary, qml.operation.Channel)
+
+
+def _settings(op: Operator) -> Iterator[Any]:
+    """The hyperparameters of an operator, with nested lists opened."""
+    pending = list(op.hyperparameters.values())
+    while pending:
+        if isinstance(value := pending.pop(), list | tuple):
+            pending += value
+        else:
+            yield value
+
+
+def all_values(op: Operator) -> Iterator[Tensor]:
+    """The parameters of an operator, including those that ``op.data`` does not show."""
+    yield from op.data
+    for value in _settings(op):
+        if isinstance(value, Operator):
+            yield from all_values(value)
+        elif hasattr(value, "dtype"):
+            yield value
+
+
+def _hides_values(op: Operator, marks: Marks) -> bool:
+    shown = {id(datum) for datum in op.data}
+    return any(id(value) not in shown and marks.keeps(value) for value in all_values(op))
+
+
+def _holds_evolution(op: Operator) -> bool:
+    if recognise.is_evolution(op):
+        return True
+    if any(isinstance(value, Operator) and _holds_evolution(value) for value in _settings(op)):
+        return True
+    # A user's own template, or one that wraps a function, may build anything.
+    is_open = not type(op).__module__.startswith("pennylane") or isinstance(op, _OPEN_TEMPLATES)
+    return is_open and op.has_decomposition and any(map(_holds_evolution, op.decomposition()))
+
+
+_OPEN_TEMPLATES = (qml.TrotterizedQfunc, qml.QDrift, qml.templates.SubroutineOp)
+
+
+class Expander:
+    """Lifts evolutions and opens templates, and follows which parameters are trainable."""
+
+    def __init__(self, marks: Marks, lowering: Lowering) -> None:
+        self.marks = marks
+        self.lowering = lowering
+
+    def __call__(self, tape: QuantumScript) -> tuple[list[QuantumScript], Postprocess]:
+        with qml.QueuingManager.stop_recording():
+            expanded = self._expand(tape)
+            # One tape for each input, if the batch runs through something to differentiate.
+            if any(self._splits_batch(op, tape) for op in expanded.operations):
+                return _unbatched(expanded), _stacked
+        return [expanded], _first
+
+    def _expand(self, tape: QuantumScript) -> QuantumScript:
+        flags = self._flags(tape)
+        # With no wires named, a measurement orders them by first use; lowering must not change it.
+        pins_order = any(not mp.wires for mp in tape.measurements)
+        parts: list[tuple[Any, list[bool]]] = []
+        for op, own in zip(tape.operations, flags, strict=False):
+            for lifted in self.operation(op, own):
+                if pins_order and lifted.op is not op:
+                    parts += [(qml.Identity(wire), []) for wire in op.wires]
+                parts.append(lifted)
+        num_operations = len(parts)
+        pairs = zip(tape.measurements, flags[len(tape.operations) :], strict=True)
+        parts += [self._measurement(mp, own) for mp, own in pairs]
+        items = [item for item, _ in parts]
+        if len(items) == len(tape) and all(a is b for a, b in zip(items, tape, strict=True)):
+            return tape.copy()
+        marked = [flag for _, own in parts for flag in own]
+        return QuantumScript(
+            items[:num_operations],
+            items[num_operations:],
+            shots=tape.shots,
+            trainable_params=[index for index, flag in enumerate(marked) if flag],
+        )
+
+    def _flags(self, tape: QuantumScript) -> list[list[Flag]]:
+        """What the tape says about each datum of each operation and measurement."""
+        if self.marks is TRACED:
+            return [[] for _ in tape]
+        marked = set(tape.trainable_params)
+        if len(marked) == len(tape.par_info):  # the default, which only plain numbers rely on
+            values = [v for op in tape.operations for v in all_values(op)] + tape.get_parameters()
+            if any(map(arrays.requires_grad, values)):
+                return [[] for _ in tape]
+        flags: list[list[Flag]] = [[] for _ in tape]
+        for index, info in enumerate(tape.par_info):
+            flags[info["op_idx"]].append(index in marked)
+        return flags
+
+    def _resolved(self, op: Operator, flags: Sequence[Flag]) -> list[bool]:
+        return [bool(flag) for flag in flags] or [self.marks.trains(datum) for datum in op.data]
+
+    def operation(self, op: Operator, flags: Sequence[Flag]) -> list[Lifted]:
+        if isinstance(op, qml.ops.Conditional):
+            parts = self.operation(op.base, flags)
+            if len(parts) == 1 and parts[0].op is op.base:
+                return [Lifted(op, parts[0].flags)]
+            return [Lifted(qml.ops.Conditional(op.meas_val, p.op), p.flags) for p in parts]
+        if recognise.is_evolution(op):
+            return [recognise.lift(op, flags, self.marks, self.lowering)]
+        if isinstance(op, Gate) or not self.must_open(op):
+            return [Lifted(self._without_constants(op), self._resolved(op, flags))]
+        plain = [flag and arrays.framework(d) == "numpy" for flag, d in zip(flags, op.data)]  # noqa: B905
+        if any(plain) or not op.has_decomposition:
+            raise ValueError(
+                f"{op.name} holds an evolution or a trainable value that can only be reached by "
+                "decomposing it, and that would lose track of its parameters. Apply the gates "
+                "inside it directly, or mark what is trainable with requires_grad."
+            )
+        return [lifted for part in op.decomposition() for lifted in self.operation(part, [])]
+
+    def must_open(self, op: Operator) -> bool:
+        if isinstance(op, MATRIX_GATES):
+            return False
+        if op.hyperparameters and _hides_values(op, self.marks):
+            return True
+        varying = [index for index, datum in enumerate(op.data) if self.marks.keeps(datum)]
+        if any(recipe(op, index) is None for index in varying) and op.has_decomposition:
+            return True
+        return _holds_evolution(op)
+
+    def _without_constants(self, op: Operator) -> Operator:
+        """A PennyLane tensor counts as trainable even if autograd is not differentiating it."""
+        idle = [arrays.requires_grad(d) and not self.marks.keeps(d) for d in op.data]
+        if not any(idle):
+            return op
+        data = [arrays.to_numpy(d) if cut else d for d, cut in zip(op.data, idle, strict=True)]
+        return qml.ops.functions.bind_new_parameters(op, data)
+
+    def _measurement(
+        self, mp: MeasurementProcess, flags: Sequence[Flag]
+    ) -> tuple[MeasurementProcess, list[bool]]:
+        if mp.obs is None:
+            return mp, []
+        obs, marked = self._without_constants(mp.obs), self._resolved(mp.obs, flags)
+        pairs = zip(obs.data, marked, strict=True)
+        if any(flag and (qml.math.ndim(d) or arrays.is_complex(d)) for d, flag in pairs):
+            reader = Reader(f"The observable {obs.name}", marked, self.marks)
+            expression = reader.operator(obs)
+            polynomial, _ = Polynomial.from_groups([expression], len(reader.values), obs.wires)
+            coefficients = polynomial.real_part(reader.values)
+            words = polynomial.words
+            obs = sum_operator(words, [coefficients[k] for k in range(len(words))], obs.wires)
+            marked = [True] * len(words)
+        if obs is not mp.obs:
+            mp = copy(mp)
+            mp.obs = obs
+        return mp, marked
+
+    def _splits_batch(self, op: Operator, tape: QuantumScript) -> bool:
+        if not any(getattr(datum, "ndim", 0) for datum in op.data) or op.batch_size is None:
+            return False
+        is_new = isinstance(getattr(op, "base", op), Gate) and all(op is not old for old in tape)
+        return is_new or any(map(self.marks.keeps, op.data))
+
+
+def _unbatched(tape: QuantumScript) -> list[QuantumScript]:
+    def entry(op: Operator, index: int) -> Operator:
+        if op.batch_size is None:
+            return op
+        pairs = zip(op.data, op.ndim_params, strict=True)
+        data = [datum[index] if qml.math.ndim(datum) > ndim else datum for datum, ndim in pairs]
+        return qml.ops.functions.bind_new_parameters(op, data)
+
+    return [
+        QuantumScript(
+            [entry(op, index) for op in tape.operations],
+            tape.measurements,
+            shots=tape.shots,
+            trainable_params=tape.trainable_params,
+        )
+        for index in range(tape.batch_size)
+    ]
+
+
+def _first(results: Sequence[Any]) -> Any:
+    return results[0]
+
+
+def _stacked(results: Sequence[Any]) -> Any:
+    """Put the batch axis back, in results and Jacobians alike."""
+    if isinstance(results[0], tuple | list):
+        return tuple(_stacked(parts) for parts in zip(*results, strict=True))
+    return list(results) if isinstance(results[0], dict) else arrays.stack(results)
+
+
+def with_plain_values(tape: QuantumScript) -> QuantumScript:
+    """The tape cut off from its framework, in double precision."""
+
+    def plain(op: Operator) -> Operator:
+        if isinstance(op, qml.ops.Conditional):
+            return qml.ops.Conditional(op.meas_val, plain(op.base))
+        if arrays.framework(*op.data) == "numpy":
+            return op
+        return qml.ops.functions.bind_new_parameters(op, [arrays.to_numpy(d) for d in op.data])
+
+    measurements = [copy(mp) for mp in tape.measurements]
+    for mp in measurements:
+        mp.obs = None if mp.obs is None else plain(mp.obs)
+    return QuantumScript([plain(op) for op in tape.operations], measurements, shots=tape.shots)

@@ -1,0 +1,138 @@
+"""What every gate of ours offers to the rules: it can be cut at any position."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operation, Operator
+
+from .. import arrays
+from ..arrays import Tensor
+from ..sampling import Path, fingerprint
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One Pauli word's share of a gate's derivatives: ``factor × ∫ [ρ₊(s) − ρ₋(s)] ds``.
+
+    It feeds the derivatives numbered ``columns``, each with one of ``factors``.
+    """
+
+    word: str
+    slot: int  # the word's index in the gate
+    path: Path
+    columns: np.ndarray
+    factors: Tensor
+
+    def factors_at(self, positions: Tensor) -> Tensor:
+        """The factors at each split time, or a single row if they are all the same."""
+        return self.factors[None]
+
+
+class Gate(Operation):
+    """An evolution whose last two parameters say which part of it runs, from start to stop."""
+
+    grad_method = "F"
+    is_differentiable_twice = True
+
+    @property
+    def start(self) -> Tensor:
+        return self.data[-2]
+
+    @property
+    def stop(self) -> Tensor:
+        return self.data[-1]
+
+    @property
+    @abstractmethod
+    def origin(self) -> str:
+        """The name of the gate as the user wrote it."""
+
+    @property
+    @abstractmethod
+    def span(self) -> tuple[float, float]:
+        """The start and stop of the whole gate."""
+
+    @abstractmethod
+    def frozen(self) -> "Gate":
+        """The same gate with its values built in, unless they are traced: cheap to cut up."""
+
+    @abstractmethod
+    def derivative_terms(self, tangents: np.ndarray) -> list[Term]:
+        """The terms of the derivatives along ``tangents``, a row per parameter."""
+
+    @abstractmethod
+    def drifting_rotation(self, slot: int, epsilon: float) -> Callable[[Tensor, Tensor], Operator]:
+        """A maker of ``exp(i(εH + angle·σ))`` from position and angle; H is all but word σ."""
+
+    @abstractmethod
+    def built_in_values(self) -> list[np.ndarray]:
+        """The numbers that define the gate besides its parameters."""
+
+    @property
+    def is_live(self) -> bool:
+        """Whether a framework is tracing the gate, to differentiate its gradient again."""
+        return any(map(arrays.is_traced, self.data))
+
+    @property
+    def broadcasts(self) -> bool:
+        """Whether the gate can be cut at many positions in one batch."""
+        return True
+
+    @property
+    def ndim_params(self) -> tuple[int, ...]:
+        return (0,) * len(self.data)
+
+    def rebuilt(self, *data: Tensor, **changes: Any) -> Self:
+        return type(self)(*data, wires=self.wires, **{**self.hyperparameters, **changes})
+
+    def between(self, start: Tensor, stop: Tensor) -> Self:
+        return self.rebuilt(*self.data[:-2], start, stop)
+
+    def refuse_trainable_window(self, tangents: np.ndarray) -> None:
+        if tangents[-2:].any():
+            raise ValueError(
+                f"{self.origin}: the start and end of its time window cannot be trained. Make them "
+                "plain numbers; to train a duration, scale the Hamiltonian by it."
+            )
+
+    @property
+    def hash(self) -> int:
+        # PennyLane hashes the printed data, which is rounded, and cut short for long arrays.
+        values = [id(datum) if arrays.is_abstract(datum) else datum for datum in self.data]
+        shapes = tuple(qml.math.shape(datum) for datum in self.data)
+        settings = tuple(self.hyperparameters.values())
+        return hash((type(self).__name__, self.wires, settings, shapes, fingerprint(values)))
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.origin}{self._window(3)}, wires={self.wires.tolist()})"
+
+    def label(
+        self, decimals: int | None = None, base_label: str | None = None, cache: dict | None = None
+    ) -> str:
+        return (base_label or self.origin) + ("" if decimals is None else self._window(decimals))
+
+    def _window(self, decimals: int) -> str:
+        """``[0.00→0.37]`` for a part of the gate; of a batch, the first split time and dots."""
+        if arrays.is_abstract(self.start, self.stop):
+            return "[s]"
+        ends = [np.atleast_1d(arrays.to_numpy(end)) for end in (self.start, self.stop)]
+        if all((end == whole).all() for end, whole in zip(ends, self.span, strict=True)):
+            return ""
+        return "[" + "→".join(f"{e[0]:.{decimals}f}" + "…" * (len(e) > 1) for e in ends) + "]"
+
+
+def queued(make: Callable[[], list[Operator]]) -> list[Operator]:
+    """Build a decomposition quietly, then queue it in order if a circuit is being recorded."""
+    with qml.QueuingManager.stop_recording():
+        operations = make()
+    if qml.QueuingManager.recording():
+        for operation in operations:
+            qml.apply(operation)
+    return operations

@@ -1,0 +1,114 @@
+"""The operation that every unitary evolution is lifted into."""
+
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.wires import WiresLike
+
+from .. import arrays
+from ..arrays import Tensor
+from ..kernels import propagate
+from ..kernels.pauli import PauliSum
+from .base import queued
+from .exponent import Exponent
+from .lowering import Lowering, check_dense, lower
+from .simulation import simulated
+from .static import StaticGate
+
+
+@simulated
+class PauliEvolution(StaticGate):
+    """The evolution that an `Exponent` describes, or the part of it between two positions.
+
+    The parameters are the exponent's variables, then the start and the stop.
+    """
+
+    def __init__(
+        self,
+        *data: Tensor,
+        wires: WiresLike,
+        exponent: Exponent,
+        lowering: Lowering = Lowering(),  # noqa: B008 - it is immutable
+    ) -> None:
+        self._hyperparameters = {"exponent": exponent, "lowering": lowering}
+        super().__init__(*data, wires=wires)
+
+    @property
+    def lowering(self) -> Lowering:
+        return self.hyperparameters["lowering"]
+
+    @property
+    def has_matrix(self) -> bool:
+        # A device that finds a matrix would use it, and skip the lowering that the user asked for.
+        return self.lowering.kind == "auto"
+
+    def matrix(self, wire_order: Any = None) -> Tensor:
+        if not self.has_matrix:
+            raise qml.exceptions.MatrixUndefinedError
+        return qml.math.expand_matrix(self.unitary(), self.wires, wire_order)
+
+    def unitary(self) -> Tensor:
+        check_dense(self.origin, len(self.wires))
+        if not self.is_live:
+            columns = self.evolve(np.eye(2 ** len(self.wires), dtype=complex)[:, None])
+            return columns[:, 0] if self.batch_size is None else columns.transpose(1, 0, 2)
+        if self.batch_size is not None:
+            rows = [[d[b] if qml.math.ndim(d) else d for d in self.data] for b in self._batch()]
+            return arrays.stack([self.rebuilt(*row).unitary() for row in rows])
+        start, stop = (arrays.unless_traced(end) for end in self.data[-2:])
+        unitary = np.eye(2 ** len(self.wires))
+        generators = dense_generators(self)
+        for _, group, amount in self.exponent.stretches(start, stop):
+            exponent = arrays.product(1j * amount, generators[group])
+            unitary = arrays.contract(arrays.expm(exponent), unitary)
+        return unitary
+
+    def _batch(self) -> range:
+        return range(self.batch_size or 1)
+
+    def evolve(self, states: np.ndarray) -> np.ndarray:
+        """Apply the gate to states of shape ``(dimension, batch, rest)``."""
+        *values, start, stop = (arrays.to_numpy(datum) for datum in self.data)
+        if not any(isinstance(value, np.ndarray) for value in values):
+            return self._evolve(values, start, stop, states)
+        # Broadcast coefficients: one generator for each distinct row.
+        table = np.stack(np.broadcast_arrays(*values, start, stop), axis=1)
+        distinct, which = np.unique(table[:, :-2], axis=0, return_inverse=True)
+        evolved = np.empty((len(states), len(table), states.shape[2]), dtype=complex)
+        for index, row in enumerate(distinct):
+            chosen = np.flatnonzero(which == index)
+            inputs = states if states.shape[1] == 1 else states[:, chosen]
+            starts, stops = table[chosen, -2:].T
+            evolved[:, chosen] = self._evolve(list(row), starts, stops, inputs)
+        return evolved
+
+    def _evolve(self, values: list, start: Tensor, stop: Tensor, states: np.ndarray) -> np.ndarray:
+        generators = self.exponent.generators(values)
+        size = max(states.shape[1], np.size(start), np.size(stop))
+        for _, group, amount in self.exponent.stretches(start, stop):
+            states = propagate.evolve(generators[group], np.atleast_1d(amount), states)
+        return states if states.shape[1] == size else states.repeat(size, axis=1)
+
+    def decomposition(self) -> list[Operator]:
+        return queued(lambda: lower(self))
+
+    def adjoint(self) -> "PauliEvolution":
+        end = self.span[1]
+        inverse = self.exponent.inverse()
+        return self.rebuilt(*self.variables, end - self.stop, end - self.start, exponent=inverse)
+
+
+def dense_generators(gate: StaticGate) -> list[Tensor]:
+    """The matrix of each group, differentiable in the gate's variables."""
+    exponent = gate.exponent
+    coefficients = exponent.coefficients([arrays.unless_traced(v) for v in gate.variables])
+    generators = []
+    for members in exponent.members:
+        total = 0j
+        for k in members:
+            word = PauliSum((exponent.words[k],), np.ones(1)).dense().astype(complex)
+            total = arrays.add(total, arrays.product(coefficients[k], word))
+        generators.append(total)
+    return generators

@@ -1,0 +1,204 @@
+"""The exponent of a gate: which Pauli words act, how strongly, and in which order."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pennylane as qml
+
+from .. import arrays
+from ..arrays import Tensor
+from ..kernels import pauli, spectral
+from ..kernels.pauli import PauliSum, Words
+from .polynomial import Polynomial
+
+MAX_WORDS = 8192
+_HERMITIAN_TOLERANCE = 1e-6  # relative; single-precision input must pass
+
+Schedule = tuple[tuple[int, float], ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Exponent:
+    """The gate ``Π exp(i·scale·X_group)``, over the ``(group, scale)`` of ``schedule`` in turn.
+
+    ``X_group`` sums the words of that group. An exact evolution is one group scheduled once; a
+    product formula schedules each of its terms many times. Stretch ``f`` of the schedule runs from
+    position ``f`` to ``f + 1``, so a pair of positions names any part of the gate.
+    """
+
+    polynomial: Polynomial
+    groups: np.ndarray  # of each word
+    schedule: Schedule = ((0, 1.0),)
+    origin: str = field(default="Evolution")  # what the user wrote, for messages
+    max_norm: float = math.inf  # past it, a fractional power has left its principal branch
+
+    def __post_init__(self) -> None:
+        if len(self.words) > MAX_WORDS:
+            raise ValueError(
+                f"{self.origin} has {len(self.words)} Pauli words, past the limit of {MAX_WORDS}. "
+                "Split it into smaller gates."
+            )
+
+    @property
+    def words(self) -> Words:
+        return self.polynomial.words
+
+    @cached_property
+    def members(self) -> list[np.ndarray]:
+        """For each group, the indices of its words."""
+        return [np.flatnonzero(self.groups == group) for group in range(self.groups.max() + 1)]
+
+    def words_of(self, group: int) -> Words:
+        return tuple(self.words[k] for k in self.members[group])
+
+    def coefficients(self, values: Sequence[Tensor]) -> Tensor:
+        """The real coefficient of each word. Refuses values that make no unitary gate."""
+        real = self.polynomial.real_part(values)
+        if not arrays.is_abstract(*values):
+            self._check([arrays.to_numpy(value) for value in values], arrays.to_numpy(real))
+            return real
+        # No error can be raised from inside a compiled function; NaN is the next best thing.
+        size = abs(real).sum(-1)
+        stray = abs(self.polynomial.imaginary_part(values)).sum(-1)
+        bad = (stray > _HERMITIAN_TOLERANCE * size) | (size >= self.max_norm)
+        return real * qml.math.where(bad, np.nan, 1.0)[..., None]
+
+    def _check(self, values: list[Tensor], real: np.ndarray) -> None:
+        is_complex = self.polynomial.matrix.imag.any()
+        imaginary = self.polynomial.imaginary_part(values) if is_complex else np.zeros(1)
+        if not (np.isfinite(real).all() and np.isfinite(imaginary).all()):
+            raise ValueError(
+                f"{self.origin} has a NaN or infinite coefficient or time. Check the parameters, "
+                "and the step size if they come from an optimiser."
+            )
+        if np.abs(imaginary).max() > _HERMITIAN_TOLERANCE * np.abs(real).max() + 1e-14:
+            raise self.not_unitary()
+        if self.max_norm < math.inf:
+            for row in np.atleast_2d(real):
+                if spectral_bounds(PauliSum(self.words, row))[1] >= self.max_norm:
+                    raise ValueError(
+                        f"A fractional power of {self.origin} is ambiguous here: its phases reach "
+                        "±π, so the principal root is not the evolution for a shorter time. "
+                        "Scale the gate's time instead of using qml.pow."
+                    )
+
+    def not_unitary(self) -> ValueError:
+        return ValueError(
+            f"{self.origin} is not unitary: its exponent must be i times a Hermitian operator. "
+            "Write qml.exp(H, 1j * t) or qml.evolve(H, t), with H Hermitian and t real."
+        )
+
+    def generators(self, values: Sequence[float]) -> list[PauliSum]:
+        """``X_group`` for each group."""
+        return self._constant_generators if not values else self._generators(values)
+
+    @cached_property
+    def _constant_generators(self) -> list[PauliSum]:
+        return self._generators(())
+
+    def _generators(self, values: Sequence[float]) -> list[PauliSum]:
+        coefficients = self.coefficients(values)
+        return [PauliSum(self.words_of(g), coefficients[k]) for g, k in enumerate(self.members)]
+
+    def stretches(self, start: Tensor, stop: Tensor) -> list[tuple[int, int, Tensor]]:
+        """``(position, group, amount)`` for each stretch that acts between two positions."""
+        if len(self.schedule) == 1:
+            return [(0, 0, self.schedule[0][1] * (stop - start))]
+        first, last = 0, len(self.schedule)
+        if not (arrays.is_traced(start) or arrays.is_traced(stop)):
+            start, stop = arrays.to_numpy(start), arrays.to_numpy(stop)
+            first, last = max(first, math.floor(np.min(start))), math.ceil(np.max(stop))
+        return [
+            (f, group, scale * (_unit_clip(stop - f) - _unit_clip(start - f)))
+            for f, (group, scale) in enumerate(self.schedule[first:last], first)
+        ]
+
+    def fixed(self, values: Sequence[float]) -> "Exponent":
+        """The same gate with no variables."""
+        constant = Polynomial.constant(self.words, self.coefficients(values))
+        return replace(self, polynomial=constant, max_norm=math.inf)
+
+    def perturbed(self, kept: np.ndarray, direction: np.ndarray) -> "Exponent":
+        """Scale each word by ``kept``, and add ``direction`` times one more variable."""
+        old = self.polynomial
+        monomials = (*old.monomials, (old.num_variables,))
+        matrix = np.vstack([old.matrix.real * kept, direction]).astype(complex)
+        new = Polynomial(old.words, old.num_variables + 1, monomials, matrix)
+        return replace(self, polynomial=new, max_norm=math.inf)
+
+    def inverse(self) -> "Exponent":
+        return replace(self, schedule=tuple((g, -scale) for g, scale in self.schedule[::-1]))
+
+    def power(self, z: float) -> "Exponent":
+        whole = float(z).is_integer()
+        if len(self.schedule) == 1:
+            scale = self.schedule[0][1]
+            limit = math.inf if whole or scale == 0 else math.pi / abs(scale)
+            return replace(self, schedule=((0, scale * z),), max_norm=min(self.max_norm, limit))
+        if not whole:
+            raise ValueError(
+                f"The power {z} of the product formula {self.origin} is no product formula. "
+                "Scale its time instead of using qml.pow."
+            )
+        repeated = (self.inverse() if z < 0 else self).schedule * abs(int(z))
+        return self.scheduled(repeated or tuple((g, 0.0) for g in range(len(self.members))))
+
+    def scheduled(self, schedule: Sequence[tuple[int, float]]) -> "Exponent":
+        """Follow a schedule, with neighbouring stretches of one group joined."""
+        joined: list[tuple[int, float]] = []
+        for group, scale in schedule:
+            if joined and joined[-1][0] == group:
+                scale += joined.pop()[1]
+            joined.append((group, scale))
+        return replace(self, schedule=tuple(joined))
+
+    def controlled(self, control_values: Sequence[bool]) -> "Exponent":
+        """Multiply the exponent by the projector ``Π (I ± Z)/2`` on new leading wires."""
+        result = self
+        for value in reversed(control_values):
+            old = result.polynomial
+            words = tuple(letter + word for letter in "IZ" for word in old.words)
+            matrix = np.hstack([old.matrix, -old.matrix if value else old.matrix]) / 2
+            new = replace(old, words=words, matrix=matrix)
+            result = replace(result, polynomial=new, groups=np.tile(result.groups, 2))
+        return result
+
+    @cached_property
+    def digest(self) -> str:
+        polynomial = self.polynomial
+        layout = self.words, polynomial.monomials, self.schedule, self.groups.tolist()
+        content = repr(layout).encode() + polynomial.matrix.tobytes()
+        return hashlib.blake2b(content, digest_size=12).hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Exponent) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __repr__(self) -> str:
+        return f"Exponent({self.origin}, {len(self.words)} words, {self.digest})"
+
+    def __deepcopy__(self, memo: dict) -> "Exponent":
+        return self
+
+
+def _unit_clip(value: Tensor) -> Tensor:
+    return min(max(value, 0.0), 1.0) if type(value) is float else qml.math.clip(value, 0.0, 1.0)
+
+
+def spectral_bounds(operator: PauliSum) -> tuple[float, float]:
+    """The range of the eigenvalues and the norm; upper bounds if too wide to diagonalise."""
+    present = np.flatnonzero(operator.coefficients)
+    words = [operator.words[k] for k in present]
+    active = [i for i in range(operator.num_wires) if any(word[i] != "I" for word in words)]
+    if not 0 < len(active) <= pauli.MAX_DENSE_WIRES:
+        sizes = np.abs(operator.coefficients[present])
+        return 2 * sizes[[not pauli.is_identity(word) for word in words]].sum(), sizes.sum()
+    narrowed = tuple("".join(word[i] for i in active) for word in words)
+    energies, _ = spectral.eigensystem(PauliSum(narrowed, operator.coefficients[present]))
+    return energies[-1] - energies[0], max(energies[-1], -energies[0])

@@ -1,0 +1,259 @@
+"""Evolution with noise acting during the gate."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices import qubit_mixed
+from pennylane.operation import Channel, Operation, Operator
+from pennylane.wires import Wires, WiresLike
+
+from .. import arrays
+from ..arrays import Tensor
+from .base import queued
+from .evolution import dense_generators
+from .exponent import Exponent
+from .polynomial import Expression, Polynomial
+from .reader import TRACED, Flag, Marks, Reader
+from .static import StaticGate
+
+MAX_WIRES = 5  # the superoperator has 16ⁿ entries
+
+
+class LindbladEvolution(Operation):
+    r"""Evolve for ``time`` under ``dρ/dt = −i[H, ρ] + Σ (LρL† − ½{L†L, ρ})``, on ``default.mixed``.
+
+    The coefficients of the Hamiltonian can be trained; the time and the rates cannot.
+
+    Args:
+        hamiltonian: the Hermitian operator ``H``.
+        time: the duration, not negative.
+        jump_operators: the ``L``, each with the square root of its rate multiplied in. Give
+            operators, or matrices on all the wires of ``hamiltonian``.
+
+    >>> decay = 0.5 * (qml.X(0) + 1j * qml.Y(0))  # |0⟩⟨1|
+    >>> @qml.qnode(qml.device("default.mixed", wires=1))
+    ... def excited():
+    ...     qml.X(0)
+    ...     sps.LindbladEvolution(qml.Z(0), 2.0, [0.5**0.5 * decay])
+    ...     return qml.probs(wires=0)
+    >>> print(f"{excited()[1]:.4f}")  # exp(−0.5 × 2)
+    0.3679
+    """
+
+    grad_method = "F"
+
+    def __init__(
+        self, hamiltonian: Operator, time: Tensor, jump_operators: Sequence[Operator | Tensor]
+    ) -> None:
+        if not isinstance(hamiltonian, Operator) or not isinstance(jump_operators, list | tuple):
+            raise TypeError(
+                "LindbladEvolution takes an operator, a time and a list of jump operators, as in "
+                "LindbladEvolution(qml.X(0), 1.0, [0.1 * qml.Z(0)])."
+            )
+        if qml.math.ndim(time) or not (arrays.is_abstract(time) or 0 <= time < np.inf):
+            raise ValueError(f"LindbladEvolution needs one finite time of 0 or more, not {time}.")
+        jumps = tuple(_as_operator(jump, hamiltonian.wires) for jump in jump_operators)
+        wires = Wires.all_wires([op.wires for op in (hamiltonian, *jumps)])
+        if len(wires) > MAX_WIRES:
+            raise ValueError(
+                f"LindbladEvolution acts on {len(wires)} wires, and its dense superoperator is "
+                f"limited to {MAX_WIRES}. Split it into smaller gates."
+            )
+        self._hyperparameters = {"hamiltonian": hamiltonian, "jump_operators": jumps}
+        jump_data = [datum for jump in jumps for datum in jump.data]
+        super().__init__(*hamiltonian.data, time, *jump_data, wires=wires)
+
+    @property
+    def hamiltonian(self) -> Operator:
+        return self.hyperparameters["hamiltonian"]
+
+    @property
+    def jump_operators(self) -> tuple[Operator, ...]:
+        return self.hyperparameters["jump_operators"]
+
+    @property
+    def time(self) -> Tensor:
+        return self.data[len(self.hamiltonian.data)]
+
+    @property
+    def batch_size(self) -> int | None:
+        return self.hamiltonian.batch_size
+
+    def queue(self, context: Any = qml.QueuingManager) -> "LindbladEvolution":
+        for op in (self.hamiltonian, *self.jump_operators):
+            context.remove(op)
+        context.append(self)
+        return self
+
+    def map_wires(self, wire_map: dict[Hashable, Hashable]) -> "LindbladEvolution":
+        with qml.QueuingManager.stop_recording():
+            jumps = [jump.map_wires(wire_map) for jump in self.jump_operators]
+            return LindbladEvolution(self.hamiltonian.map_wires(wire_map), self.time, jumps)
+
+    def decomposition(self) -> list[Operator]:
+        return queued(lambda: [lift_lindblad(self, [], TRACED)[0]])
+
+    def label(
+        self, decimals: int | None = None, base_label: str | None = None, cache: dict | None = None
+    ) -> str:
+        return base_label or "Lindblad"
+
+    def _flatten(self) -> tuple[tuple, tuple]:
+        return (self.hamiltonian, self.time, self.jump_operators), ()
+
+    @classmethod
+    def _unflatten(cls, data: tuple, metadata: tuple) -> "LindbladEvolution":
+        return cls(*data)
+
+    @classmethod
+    def _primitive_bind_call(cls, *args: Any, **kwargs: Any) -> Any:
+        raise NotImplementedError(
+            "LindbladEvolution does not support program capture. Call qml.capture.disable()."
+        )
+
+
+@qml.ops.functions.bind_new_parameters.register
+def _rebind(op: LindbladEvolution, params: Sequence[Tensor]) -> LindbladEvolution:
+    remaining = iter(params)
+
+    def rebound(part: Operator) -> Operator:
+        return qml.ops.functions.bind_new_parameters(part, [next(remaining) for _ in part.data])
+
+    hamiltonian, time = rebound(op.hamiltonian), next(remaining)
+    return LindbladEvolution(hamiltonian, time, [rebound(jump) for jump in op.jump_operators])
+
+
+def _as_operator(jump: Operator | Tensor, wires: Wires) -> Operator:
+    if isinstance(jump, Operator):
+        return jump
+    if qml.math.shape(jump) != (2 ** len(wires),) * 2:
+        raise ValueError(
+            f"LindbladEvolution: a jump matrix of shape {qml.math.shape(jump)} does not fit the "
+            f"{len(wires)} wires of the Hamiltonian. Give it as an operator, which names its wires."
+        )
+    matrix = qml.math.array(jump) if isinstance(jump, list) else jump
+    dagger = qml.math.conj(qml.math.T(matrix))
+    with qml.QueuingManager.stop_recording():
+        real, imaginary = (matrix + dagger) / 2, (matrix - dagger) / 2j
+        return qml.Hermitian(real, wires) + 1j * qml.Hermitian(imaginary, wires)
+
+
+def _two_sided(left: Tensor, right: Tensor) -> Tensor:
+    """The matrix of ``ρ ↦ left·ρ·right`` on the flattened ρ."""
+    outer = arrays.product(left[:, None, :, None], qml.math.T(right)[None, :, None, :])
+    return arrays.reshape(outer, (left.shape[0] ** 2,) * 2)
+
+
+def _dissipator(op: LindbladEvolution) -> Tensor:
+    identity = np.eye(2 ** len(op.wires))
+    total = np.zeros((identity.size,) * 2, dtype=complex)
+    for jump in op.jump_operators:
+        matrix = qml.matrix(jump, wire_order=op.wires)
+        dagger = qml.math.conj(qml.math.T(matrix))
+        loss = -arrays.contract(dagger, matrix) / 2
+        for left, right in ((matrix, dagger), (loss, identity), (identity, loss)):
+            total = arrays.add(total, _two_sided(left, right))
+    return arrays.product(op.time, total)
+
+
+def lift_lindblad(
+    op: LindbladEvolution, flags: Sequence[Flag], marks: Marks
+) -> tuple["NoisyEvolution", list[bool]]:
+    reader = Reader(op.name, flags, marks)
+    hamiltonian = reader.operator(op.hamiltonian)
+    generator = Expression.number(-1) * reader.scalar(op.time) * hamiltonian
+    polynomial, groups = Polynomial.from_groups([generator], len(reader.values), op.wires)
+    exponent = Exponent(polynomial, groups, origin=op.name)
+    if not reader.settle(polynomial):
+        raise exponent.not_unitary()
+    first = len(op.hamiltonian.data)
+    given = [*flags, *[None] * len(op.data)][first : len(op.data)]
+    pairs = zip(op.data[first:], given, strict=True)
+    trains_noise = any(marks.trains(datum) if flag is None else flag for datum, flag in pairs)
+    dissipator = _dissipator(op)
+    if not marks.keeps(dissipator):
+        dissipator = arrays.to_numpy(dissipator)
+    gate = NoisyEvolution(*reader.values, dissipator, 0.0, 1.0, wires=op.wires, exponent=exponent)
+    if not arrays.is_abstract(*reader.values):
+        exponent.coefficients([arrays.to_numpy(value) for value in reader.values])
+    return gate, [*reader.trainable, trains_noise, False, False]
+
+
+class NoisyEvolution(StaticGate, Channel):
+    """The channel ``exp(s(i[X, ·] + D))``. Parameters: the variables of X, then D, start, stop."""
+
+    def __init__(self, *data: Tensor, wires: WiresLike, exponent: Exponent) -> None:
+        self._hyperparameters = {"exponent": exponent}
+        super().__init__(*data, wires=wires)
+
+    @property
+    def name(self) -> str:
+        # default.mixed accepts operations by name, and then dispatches on their type.
+        return "QubitChannel"
+
+    @property
+    def ndim_params(self) -> tuple[int, ...]:
+        return (0,) * len(self.variables) + (2, 0, 0)
+
+    @property
+    def broadcasts(self) -> bool:
+        return False
+
+    @property
+    def noise_strength(self) -> float:
+        if arrays.is_abstract(self.data[-3]):
+            return np.nan
+        return float(np.abs(arrays.to_numpy(self.data[-3])).sum(axis=0).max())
+
+    def _extras(self, scale: float = 1.0) -> tuple[Tensor, ...]:
+        return (scale * self.data[-3],)
+
+    def directions(self, tangents: np.ndarray) -> tuple[Tensor, np.ndarray]:
+        if tangents[-3].any():
+            raise ValueError(
+                "LindbladEvolution: its time and its jump operators cannot be trained, because "
+                "they change the noise, and no rotation of the qubits measures that. Train only "
+                "the coefficients of the Hamiltonian, and make the rest plain numbers."
+            )
+        return super().directions(tangents)
+
+    def superoperator(self) -> Tensor:
+        """The channel as a matrix on the flattened density matrix."""
+        dissipator, start, stop = (arrays.unless_traced(datum) for datum in self.data[-3:])
+        (generator,) = dense_generators(self)
+        identity = np.eye(2 ** len(self.wires))
+        commutator = _two_sided(generator, identity) - _two_sided(identity, generator)
+        return arrays.expm(arrays.product(stop - start, arrays.add(1j * commutator, dissipator)))
+
+    @staticmethod
+    def compute_kraus_matrices(*data: Tensor, exponent: Exponent) -> list[np.ndarray]:
+        if any(map(arrays.is_traced, data)):
+            raise ValueError(
+                "The Kraus matrices of LindbladEvolution are not differentiable. Use default.mixed."
+            )
+        dimension = 2 ** len(exponent.words[0])
+        with qml.QueuingManager.stop_recording():
+            gate = NoisyEvolution(*data, wires=range(len(exponent.words[0])), exponent=exponent)
+        choi = gate.superoperator().reshape((dimension,) * 4).transpose(0, 2, 1, 3)
+        weights, vectors = np.linalg.eigh(choi.reshape(dimension**2, -1))
+        kept = np.flatnonzero(weights > 1e-15)
+        return [np.sqrt(weights[k]) * vectors[:, k].reshape(dimension, -1) for k in kept]
+
+
+@qubit_mixed.apply_operation.register
+def _apply(op: NoisyEvolution, state: Tensor, is_state_batched: bool = False, **_: Any) -> Tensor:
+    if op.batch_size is not None:
+        rows = [
+            op.rebuilt(*(v[b] if qml.math.ndim(v) else v for v in op.variables), *op.data[-3:])
+            for b in range(op.batch_size)
+        ]
+        inputs = state if is_state_batched else [state] * len(rows)
+        return arrays.stack([_apply(row, inputs[b]) for b, row in enumerate(rows)])
+    num_wires = (len(state.shape) - is_state_batched) // 2
+    own = [is_state_batched + side + wire for side in (0, num_wires) for wire in op.wires]
+    order = [*own, *(axis for axis in range(len(state.shape)) if axis not in own)]
+    arranged = qml.math.transpose(state, order)
+    evolved = arrays.contract(op.superoperator(), arrays.reshape(arranged, (2 ** len(own), -1)))
+    return qml.math.transpose(arrays.reshape(evolved, arranged.shape), np.argsort(order).tolist())

@@ -1,0 +1,153 @@
+"""Reading a PennyLane operator, as people write it, into a polynomial."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import reduce
+from operator import mul
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.pauli import PauliWord
+
+from .. import arrays
+from ..arrays import Tensor
+from ..kernels import pauli
+from .polynomial import IDENTITY, Expression, Polynomial
+
+MAX_TRAINABLE_MATRIX_WIRES = 4
+
+Flag = bool | None  # whether the tape marks a datum as trainable; None if it does not say
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Which unflagged values are trainable, and which must at least stay parameters."""
+
+    trains: Callable[[Tensor], bool]
+    keeps: Callable[[Tensor], bool]
+
+
+TRACED = Marks(arrays.is_traced, arrays.is_traced)  # under diff_method, the framework decides
+DECLARED = Marks(arrays.requires_grad, arrays.may_vary)  # a transform applied by hand
+
+
+class Reader:
+    """Collects the variables of one gate or observable. Constants are multiplied in.
+
+    Read the parts in the order of ``op.data``: each datum takes the next of ``flags``.
+    """
+
+    def __init__(self, subject: str, flags: Iterable[Flag], marks: Marks) -> None:
+        self.subject = subject
+        self.values: list[Tensor] = []
+        self.trainable: list[bool] = []
+        self.origins: list[int] = []  # for each variable, the datum it came from
+        self._flags = iter(flags)
+        self._marks = marks
+        self._num_read = 0
+        self._complex_pairs: list[int] = []
+
+    def scalar(self, value: Tensor) -> Expression:
+        return self._scalar(value, self._next_flag(value))
+
+    def vector(self, values: Tensor) -> list[Expression]:
+        """The entries, along the last axis, of one array-valued datum."""
+        trainable = self._next_flag(values)
+        return [self._scalar(values[..., k], trainable) for k in range(qml.math.shape(values)[-1])]
+
+    def operator(self, op: Operator) -> Expression:
+        if isinstance(op, qml.ops.SProd):
+            return self.scalar(op.scalar) * self.operator(op.base)
+        if isinstance(op, qml.ops.Sum):
+            return Expression.total([self.operator(term) for term in op.operands])
+        if not op.data and op.pauli_rep is not None:
+            return Expression({((), word): complex(c) for word, c in op.pauli_rep.items()})
+        if isinstance(op, qml.ops.Prod):
+            return reduce(mul, [self.operator(factor) for factor in op.operands])
+        if isinstance(op, qml.ops.Adjoint):
+            return self.operator(op.base).conjugate()
+        if isinstance(op, qml.ops.Pow) and isinstance(op.z, int) and op.z > 0:
+            return reduce(mul, [self.operator(op.base)] * op.z)
+        return self._by_matrix(op)
+
+    def settle(self, polynomial: Polynomial) -> bool:
+        """Of a complex number, train only the part that the Hermitian operator depends on.
+
+        Returns False if some trainable number can do nothing but spoil Hermiticity. At the value
+        0, no check of the numbers would notice.
+        """
+        if not polynomial.matrix.imag.any():
+            return True
+        used = np.asarray(polynomial.dependence().any(axis=0))
+        for real in self._complex_pairs:
+            if not (used[real] and used[real + 1]):
+                idle = real + 1 if used[real] else real
+                self.values[idle] = qml.math.detach(self.values[idle])
+                self.trainable[idle] = False
+        spoils = polynomial.dependence(polynomial.matrix.imag).any(axis=0)
+        return not (np.array(self.trainable, dtype=bool) & spoils & ~used).any()
+
+    def _next_flag(self, value: Tensor) -> bool:
+        self._num_read += 1
+        flag = next(self._flags, None)
+        return self._marks.trains(value) if flag is None else flag
+
+    def _scalar(self, value: Tensor, trainable: bool) -> Expression:
+        if not (trainable or self._marks.keeps(value) or getattr(value, "ndim", 0) > 0):
+            return Expression.number(complex(arrays.to_numpy(value)))
+        if not arrays.is_complex(value):
+            return self._variable(value, trainable, 1)
+        self._complex_pairs.append(len(self.values))
+        real = self._variable(qml.math.real(value), trainable, 1)
+        return real + self._variable(qml.math.imag(value), trainable, 1j)
+
+    def _variable(self, value: Tensor, trainable: bool, phase: complex) -> Expression:
+        self.values.append(value)
+        self.trainable.append(trainable)
+        self.origins.append(self._num_read - 1)
+        return Expression({((len(self.values) - 1,), IDENTITY): phase})
+
+    def _by_matrix(self, op: Operator) -> Expression:
+        """Expand a term such as `Hermitian` or `Projector` in Pauli words."""
+        flags = [self._next_flag(datum) for datum in op.data]
+        for flag, datum in zip(flags, op.data, strict=True):
+            if flag and arrays.framework(datum) == "numpy":
+                raise ValueError(
+                    f"{self.subject}: the tape marks the NumPy data of its term {op.name} as "
+                    "trainable. Leave it out of tape.trainable_params, or pass a tensor that "
+                    "requires a gradient."
+                )
+        varies = any(flags) or any(self._marks.keeps(datum) for datum in op.data)
+        fits = len(op.wires) <= MAX_TRAINABLE_MATRIX_WIRES
+        varies = varies and (fits or any(flags) or arrays.is_abstract(*op.data))
+        limit = MAX_TRAINABLE_MATRIX_WIRES if varies else pauli.MAX_DENSE_WIRES
+        if len(op.wires) > limit or op.batch_size is not None:
+            raise ValueError(
+                f"{self.subject}: its term {op.name} has to be expanded through a dense matrix, "
+                f"which is limited to {limit} wires and cannot be broadcast; it acts on "
+                f"{len(op.wires)}. Write the term as a sum of Pauli words."
+            )
+        matrix = qml.matrix(op)
+        words = pauli.all_words(len(op.wires))
+        if varies:
+            return self._varying_matrix(op, matrix, words, any(flags))
+        coefficients = pauli.expand(np.asarray(arrays.to_numpy(matrix), dtype=complex))
+        kept = np.flatnonzero(~(np.abs(coefficients) <= 1e-15 * np.abs(coefficients).max()))
+        return Expression({((), _word(words[k], op)): coefficients[k] for k in kept})
+
+    def _varying_matrix(
+        self, op: Operator, matrix: Tensor, words: pauli.Words, trainable: bool
+    ) -> Expression:
+        basis = np.array([pauli.PauliSum((word,), np.ones(1)).dense().T.ravel() for word in words])
+        coefficients = arrays.contract(basis / 2 ** len(op.wires), arrays.reshape(matrix, (-1,)))
+        return Expression.total(
+            [
+                self._scalar(coefficients[k], trainable) * Expression({((), _word(word, op)): 1})
+                for k, word in enumerate(words)
+            ]
+        )
+
+
+def _word(letters: str, op: Operator) -> PauliWord:
+    return PauliWord(dict(zip(op.wires, letters, strict=True)))

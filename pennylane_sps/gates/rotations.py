@@ -1,0 +1,98 @@
+"""The inserted rotations, one at a time or as a batch over different words."""
+
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operation, Operator
+from pennylane.wires import Wires, WiresLike
+
+from .. import arrays
+from ..arrays import Tensor
+from ..kernels import pauli
+from ..sampling import fingerprint
+from .base import queued
+from .polynomial import support
+from .simulation import simulated
+
+
+def rotation(word: str, angle: Tensor, wires: Wires) -> Operator:
+    """``exp(i·angle·σ)`` on the wires where the word acts."""
+    letters, active = support(word, wires)
+    if not letters:
+        return qml.GlobalPhase(-angle, wires=wires[:1])
+    return qml.PauliRot(-2 * angle, letters, wires=active)
+
+
+def rotations(words: pauli.Words, slots: Any, angles: Tensor, wires: Wires) -> Operator:
+    """``exp(i·angle·words[slot])``, for one slot and angle or for a batch of them."""
+    if np.ndim(slots) == 0:
+        return rotation(words[slots], angles, wires)
+    used, which = np.unique(slots, return_inverse=True)
+    table = np.zeros((len(slots), len(used)))
+    table[np.arange(len(slots)), which] = -2 * angles
+    return PauliRotations(table, wires=wires, words=tuple(words[slot] for slot in used))
+
+
+@simulated
+class PauliRotations(Operation):
+    """`qml.PauliRot` about each of ``words`` in turn, by one row of angles.
+
+    Broadcast, with one angle in each row that is not zero, it gives each circuit of a batch its
+    own word.
+    """
+
+    num_params = 1
+    ndim_params = (1,)
+    grad_method = None
+
+    def __init__(self, angles: Tensor, wires: WiresLike, words: pauli.Words) -> None:
+        self._hyperparameters = {"words": words}
+        super().__init__(angles, wires=wires)
+
+    def evolve(self, states: np.ndarray) -> np.ndarray:
+        table = np.atleast_2d(arrays.to_numpy(self.data[0]))
+        size = max(len(table), states.shape[1])
+        table = np.broadcast_to(table, (size, table.shape[1]))
+        shape = (len(states), size, states.shape[2])
+        evolved = np.array(np.broadcast_to(states, shape), dtype=complex, order="C")
+        for word, angles in zip(self.hyperparameters["words"], table.T, strict=True):
+            if (rows := np.flatnonzero(angles)).size:
+                run = slice(rows[0], rows[-1] + 1)
+                evolved[:, run] = pauli.rotate(word, -angles[run] / 2, evolved[:, run])
+        return evolved
+
+    def unitary(self) -> Tensor:
+        with qml.QueuingManager.stop_recording():
+            return qml.matrix(qml.tape.QuantumScript(self.decomposition()), wire_order=self.wires)
+
+    def matrix(self, wire_order: Any = None) -> Tensor:
+        return qml.math.expand_matrix(self.unitary(), self.wires, wire_order)
+
+    def decomposition(self) -> list[Operator]:
+        angles, words = self.data[0], self.hyperparameters["words"]
+        return queued(
+            lambda: [rotation(w, -angles[..., k] / 2, self.wires) for k, w in enumerate(words)]
+        )
+
+    def adjoint(self) -> "PauliRotations":
+        words = self.hyperparameters["words"][::-1]
+        return PauliRotations(-self.data[0][..., ::-1], wires=self.wires, words=words)
+
+    @property
+    def hash(self) -> int:
+        angles = self.data[0]
+        content = id(angles) if arrays.is_abstract(angles) else fingerprint([angles])
+        return hash((self.name, self.wires, self.hyperparameters["words"], content))
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def label(
+        self, decimals: int | None = None, base_label: str | None = None, cache: dict | None = None
+    ) -> str:
+        words = self.hyperparameters["words"]
+        name = base_label or "R" + "|".join(words if len(words) < 4 else (*words[:2], "…"))
+        if decimals is None or arrays.is_abstract(self.data[0]):
+            return name
+        return f"{name}(±{np.abs(arrays.to_numpy(self.data[0])).max():.{decimals}f})"

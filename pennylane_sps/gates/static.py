@@ -1,0 +1,174 @@
+"""Gates with a fixed exponent, and the terms of their derivatives."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from pennylane.operation import Operator
+
+from .. import arrays
+from ..arrays import Tensor
+from ..kernels import pauli
+from ..sampling import Interval, Path, Point
+from .base import Gate, Term
+from .exponent import Exponent
+from .occurrences import Occurrences
+
+
+class StaticGate(Gate):
+    """A gate whose parameters begin with the variables of its `Exponent`."""
+
+    @property
+    def exponent(self) -> Exponent:
+        return self.hyperparameters["exponent"]
+
+    @property
+    def variables(self) -> tuple[Tensor, ...]:
+        return self.data[: self.exponent.polynomial.num_variables]
+
+    @property
+    def origin(self) -> str:
+        return self.exponent.origin
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return 0.0, float(len(self.exponent.schedule))
+
+    @property
+    def noise_strength(self) -> float:
+        """A bound on the norm of whatever acts besides the exponent."""
+        return 0.0
+
+    def _extras(self, scale: float = 1.0) -> tuple[Tensor, ...]:
+        """The parameters between variables and window, for a gate ``scale`` times as long."""
+        return ()
+
+    def built_in_values(self) -> list[np.ndarray]:
+        return [self.exponent.polynomial.matrix.real, np.array(self.exponent.schedule)]
+
+    def frozen(self) -> Self:
+        if self.is_live or not self.variables:
+            return self
+        exponent = self.exponent.fixed([arrays.to_numpy(value) for value in self.variables])
+        return self.rebuilt(*self._extras(), self.start, self.stop, exponent=exponent)
+
+    def shifted(self, direction: np.ndarray) -> Callable[[Tensor], Operator]:
+        """A maker of this gate with a multiple of ``direction`` added to its coefficients."""
+        exponent = self.exponent.perturbed(np.ones(len(direction)), direction)
+        rest = self.data[len(self.variables) :]
+        return lambda shift: self.rebuilt(*self.variables, shift, *rest, exponent=exponent)
+
+    def drifting_rotation(self, slot: int, epsilon: float) -> Callable[[Tensor, Tensor], Operator]:
+        own = np.arange(len(self.exponent.words)) == slot
+        group = self.exponent.groups[slot]
+        # Under qml.adjoint or qml.pow, the schedule holds part of the generator's sign and size.
+        scale = next(scale for owner, scale in self.exponent.schedule if owner == group)
+        perturbed = self.exponent.perturbed(epsilon * scale * ~own, own.astype(float))
+        kept = self.exponent.members[group]
+        polynomial = replace(
+            perturbed.polynomial,
+            words=self.exponent.words_of(group),
+            matrix=perturbed.polynomial.matrix[:, kept],
+        )
+        exponent = Exponent(polynomial, np.zeros_like(kept), origin="DriftRotation")
+        extras = self._extras(epsilon)
+        return lambda _, angle: self.rebuilt(
+            *self.variables, angle, *extras, 0.0, 1.0, exponent=exponent
+        )
+
+    def directions(self, tangents: np.ndarray) -> tuple[Tensor, np.ndarray]:
+        """``∂x/∂θ``, a row per word and a column per tangent, and which entries need circuits.
+
+        An entry that is zero only at these values still matters to a second derivative.
+        """
+        self.refuse_trainable_window(tangents)
+        polynomial, tangents = self.exponent.polynomial, tangents[: len(self.variables)]
+        directions = arrays.contract(polynomial.jacobian(self._values), tangents)
+        needed = polynomial.dependence() @ (tangents != 0) if self.is_live else directions != 0
+        return directions, needed & polynomial.moves_state[:, None]
+
+    def derivative_terms(self, tangents: np.ndarray) -> list[Term]:
+        directions, needed = self.directions(tangents)
+        rescales = self._rescales(tangents, directions)
+        terms = []
+        for slot in np.flatnonzero(needed.any(axis=1)).tolist():
+            at_end = rescales | self.commutes(slot)
+            for chosen, make_path in ((at_end, self._end), (~at_end, self._path)):
+                columns = np.flatnonzero(needed[slot] & chosen)
+                if columns.size and (path := make_path(slot)).length:
+                    word = self.exponent.words[slot]
+                    terms.append(Term(word, slot, path, columns, directions[slot][columns]))
+        return terms
+
+    def commutes(self, slot: int) -> bool:
+        """Whether a word commutes with everything else that the gate does."""
+        return not self.noise_strength and self._clashes[slot] == 0
+
+    @cached_property
+    def amounts(self) -> list[np.ndarray]:
+        """For each group, a row ``(position, amount)`` per stretch in which it acts."""
+        found: list[list] = [[] for _ in self.exponent.members]
+        for position, group, amount in self.exponent.stretches(*self._ends):
+            if amount:
+                found[group].append((position, amount))
+        return [np.reshape(rows, (-1, 2)) for rows in found]
+
+    @cached_property
+    def _values(self) -> list[Tensor]:
+        return [arrays.unless_traced(value) for value in self.variables]
+
+    @cached_property
+    def _ends(self) -> tuple[float, float]:
+        return arrays.to_numpy(self.start), arrays.to_numpy(self.stop)
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        """``|x|`` for each word. While traced it is never 0, since a word may yet be turned on."""
+        if arrays.is_abstract(*self.variables):
+            return self.exponent.polynomial.moves_state.astype(float)
+        values = [arrays.to_numpy(value) for value in self.variables]
+        sizes = np.abs(self.exponent.coefficients(values)) + (1e-12 if self.is_live else 0)
+        return sizes * self.exponent.polynomial.moves_state
+
+    @cached_property
+    def _clashes(self) -> np.ndarray:
+        """For each word, the total size of the words that anticommute with it."""
+        return pauli.anticommutation(self.exponent.words) @ self._sizes
+
+    def _rescales(self, tangents: np.ndarray, directions: Tensor) -> np.ndarray:
+        """For each tangent, whether it only rescales the exponent, as a change of time does."""
+        polynomial = self.exponent.polynomial
+        if len(self.exponent.schedule) > 1 or self.noise_strength:
+            return np.zeros(tangents.shape[1], dtype=bool)
+        if self.is_live:
+            return ~tangents[: len(self.variables)][~polynomial.overall_factors()].any(axis=0)
+        x = polynomial.real_part(self._values)[polynomial.moves_state]
+        change = directions[polynomial.moves_state]
+        across = change - np.outer(x, x @ change / (x @ x or 1.0))
+        return np.abs(across).sum(axis=0) <= 1e-13 * np.abs(change).sum(axis=0)
+
+    def _end(self, slot: int) -> Path:
+        return Point(self.amounts[self.exponent.groups[slot]][:, 1].sum())
+
+    def _path(self, slot: int) -> Path:
+        group = self.exponent.groups[slot]
+        positions, amounts = self.amounts[group].T
+        members = self.exponent.members[group]
+        sizes, neighbours = self._sizes[members], pauli.anticommutation(self.exponent.words)[slot]
+        longest = np.abs(amounts).max(initial=0)
+        if arrays.is_abstract(*self.data):
+            longest = math.nan
+        bandwidth = longest * (2 * sizes.sum() + self.noise_strength)
+        if len(self.exponent.schedule) > 1:
+            starts, stops = (np.clip(ends, *self._ends) for ends in (positions, positions + 1))
+            clashes_within = (neighbours[members] @ sizes) > 0
+            return Occurrences(starts, stops, amounts, bandwidth if clashes_within else 0.0)
+        # ‖[X, [X, σ]]‖: each commutator keeps only the anticommuting words. Unlike bandwidth²,
+        # this stays bounded for a local term of a large system.
+        clash = self._clashes[slot]
+        nested = 4 * min((neighbours * sizes) @ self._clashes + clash**2, clash * sizes.sum())
+        curvature = bandwidth**2 if self.noise_strength else longest**2 * nested
+        return Interval(*self._ends, amounts.sum(), bandwidth, curvature)

@@ -1,0 +1,1 @@
+"""The metric tensor, from the same weighted circuits as the gradient."""

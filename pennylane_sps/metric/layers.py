@@ -1,0 +1,66 @@
+"""The gates and layers that the approximations of the metric tensor refer to."""
+
+from collections.abc import Sequence
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from ..expansion import MATRIX_GATES, Expander
+from ..gates import recognise
+from ..gates.base import Gate
+from ..gates.lowering import Lowering
+from ..gates.reader import TRACED, Flag
+from ..gates.recognise import Lifted
+
+
+class LayerExpander(Expander):
+    """Opens ordinary gates down to single generators, as ``qml.metric_tensor`` does.
+
+    With ``as_evolutions``, the trainable ones are then lifted, so that they have Pauli terms too.
+    """
+
+    def __init__(self, lowering: Lowering, as_evolutions: bool) -> None:
+        super().__init__(TRACED, lowering)
+        self._as_evolutions = as_evolutions
+
+    def must_open(self, op: Operator) -> bool:
+        if super().must_open(op):
+            return True
+        is_whole = isinstance(op, (*MATRIX_GATES, qml.operation.StatePrepBase))
+        return bool(op.data) and not is_whole and op.has_decomposition and not _is_simple(op)
+
+    def operation(self, op: Operator, flags: Sequence[Flag]) -> list[Lifted]:
+        parts = super().operation(op, flags)
+        return [
+            recognise.lift_by_generator(part.op, self.marks, self.lowering)
+            if self._as_evolutions and any(part.flags) and _can_lift(part.op)
+            else part
+            for part in parts
+        ]
+
+
+def _is_simple(op: Operator) -> bool:
+    try:
+        return bool(op.has_generator) and len(op.generator().terms()[0]) == 1
+    except qml.exceptions.TermsUndefinedError:
+        return True
+
+
+def _can_lift(op: Operator) -> bool:
+    return not isinstance(op, Gate) and len(op.data) == 1 and op.has_generator and len(op.wires) > 0
+
+
+def layers(tape: QuantumScript, trained: set[int]) -> dict[int, int]:
+    """The layer of each trained operation. A gate downstream of a layer starts the next."""
+    found, layer = {}, 0
+    reached: set = set()
+    for index, op in enumerate(tape.operations):
+        follows = not reached.isdisjoint(op.wires)
+        if index in trained:
+            if follows:
+                layer, reached = layer + 1, set()
+            found[index] = layer
+        if follows or index in trained:
+            reached.update(op.wires)
+    return found

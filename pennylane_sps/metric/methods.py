@@ -1,0 +1,180 @@
+"""Three ways to measure ``½ Tr[∂ρ ∂′ρ]`` for a pair of components."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import count, islice
+from typing import ClassVar
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices import Device
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from .. import _host
+from ..arrays import Tensor
+from ..batching import Batch, Template, rows
+from ..options import Options
+from ..rules.base import Circuits, Component, Replacement
+from ..sampling import share_out
+from ..sites import Site, core_of, frozen_operations, has_mid_measurement
+
+Finish = Callable[[np.ndarray], np.ndarray]  # every circuit's result → a block of the tensor
+
+
+@dataclass(frozen=True)
+class Side:
+    """One of the two derivatives: a component, and an independent draw of its circuits."""
+
+    site: Site
+    component: Component
+    circuits: Circuits
+
+
+def grid_shots(left: Side, right: Side, shots: int | None) -> np.ndarray | None:
+    """Shots for each pair of split times. Every pair of signs gets them all."""
+    sizes = np.abs(np.outer(left.circuits.nodes.weights, right.circuits.nodes.weights))
+    return None if shots is None else share_out(shots, sizes.ravel()).reshape(sizes.shape)
+
+
+class Method(ABC):
+    name: ClassVar[str]
+
+    def __init__(self, tape: QuantumScript, options: Options, device: Device) -> None:
+        self.tape, self.options, self.device = tape, options, device
+        self.operations = frozen_operations(tape)
+        self.wires = tape.op_wires.tolist()
+        self.num_wires = len(self.wires)  # of the circuits that will run
+        if has_mid_measurement(tape):
+            raise ValueError(
+                "The metric tensor of a circuit with mid-circuit measurements is not supported. "
+                "Apply qml.defer_measurements to the QNode, and pass its new wires as environment."
+            )
+
+    @abstractmethod
+    def request(self, batch: Batch, left: Side, right: Side, shots: int | None) -> Finish:
+        """Add a pair's circuits to the batch. ``left`` is at the earlier gate."""
+
+    def require_pure(self) -> None:
+        kinds = (qml.operation.Channel, qml.QubitDensityMatrix, qml.Projector)
+        causes = [
+            f"it holds {getattr(op, 'origin', op.name)}"
+            for op in map(core_of, self.operations)
+            if isinstance(op, kinds)
+        ]
+        causes += ["it has environment wires"] * bool(self.options.environment_wires)
+        causes += ["its device adds noise"] * _host.adds_noise(self.device)
+        if causes:
+            raise ValueError(
+                f'method="{self.name}" is for unitary circuits, and this one is noisy: '
+                f'{causes[0]}. Use method="swap".'
+            )
+
+    def spare_wires(self, needed: int) -> list[Hashable]:
+        available = self.device.wires or count()
+        spare = list(islice((wire for wire in available if wire not in self.wires), needed))
+        if len(spare) < needed:
+            raise ValueError(
+                f'method="{self.name}" needs {len(self.wires) + needed} wires for this circuit on '
+                f"{len(self.wires)}, and the device has too few wires: {len(self.device.wires)}. "
+                'Use a larger device or, for a unitary circuit, method="overlap".'
+            )
+        self.num_wires += needed
+        return spare
+
+
+class _StateOverlaps(Method):
+    """``½ Σ w w′ Tr[ρ ρ′]`` over the states of the two sides' circuits."""
+
+    def __init__(self, tape: QuantumScript, options: Options, device: Device) -> None:
+        super().__init__(tape, options, device)
+        self._template = cache(self.template)
+
+    @abstractmethod
+    def template(
+        self, first: Site, left: Replacement, second: Site, right: Replacement, split: int
+    ) -> Template:
+        """Circuits that measure the overlap; their first ``split`` settings are the left side's."""
+
+    def request(self, batch: Batch, left: Side, right: Side, shots: int | None) -> Finish:
+        a, b = left.circuits, right.circuits
+        size_a, size_b = len(a.settings[0]), len(b.settings[0])
+        settings = (
+            *(s.repeat(size_b) for s in a.settings),
+            *(np.tile(s, size_a) for s in b.settings),
+        )
+        shares = grid_shots(left, right, shots)
+        if shares is not None:
+            shares = shares.repeat(left.component.width, 0).repeat(right.component.width, 1).ravel()
+        template = self._template(
+            left.site, a.replacement, right.site, b.replacement, len(a.settings)
+        )
+        span = batch.add(template, settings, shares)
+        weights_a, weights_b = a.weights.reshape(size_a, -1), b.weights.reshape(size_b, -1)
+        return lambda results: weights_a.T @ results[span].reshape(size_a, size_b) @ weights_b / 2
+
+
+def _replaced(operations: list[Operator], site: Site, own: list[Operator]) -> list[Operator]:
+    return operations[: site.index] + own + operations[site.index + 1 :]
+
+
+def _inverse(op: Operator) -> Operator:
+    return qml.adjoint(op, lazy=False)
+
+
+class Overlap(_StateOverlaps):
+    """Run one circuit, then the other backwards. The gates after the later site cancel."""
+
+    name = "overlap"
+
+    def __init__(self, tape: QuantumScript, options: Options, device: Device) -> None:
+        super().__init__(tape, options, device)
+        self.require_pure()
+        self._inverses = [_inverse(op) for op in self.operations]
+
+    def template(
+        self, first: Site, left: Replacement, second: Site, right: Replacement, split: int
+    ) -> Template:
+        kept, undone = self.operations[: second.index + 1], self._inverses[: second.index][::-1]
+
+        def operations(*settings: Tensor) -> list[Operator]:
+            forward = _replaced(kept, first, left.make(*settings[:split]))
+            return forward + [_inverse(op) for op in right.make(*settings[split:])[::-1]] + undone
+
+        def read(results: Sequence[Tensor], size: int) -> list[Tensor]:
+            return [rows(results, size)[0][:, 0]]
+
+        measured = [qml.probs(wires=qml.wires.Wires.all_wires([op.wires for op in kept]))]
+        return Template(operations, measured, read, left.broadcasts and right.broadcasts)
+
+
+class Swap(_StateOverlaps):
+    """The SWAP test on two copies, measured in the Bell basis so that it needs no control qubit."""
+
+    name = "swap"
+
+    def __init__(self, tape: QuantumScript, options: Options, device: Device) -> None:
+        super().__init__(tape, options, device)
+        self._twin = dict(zip(self.wires, self.spare_wires(len(self.wires)), strict=True))
+        self._copy = [op.map_wires(self._twin) for op in self.operations]
+        pairs = [[w, self._twin[w]] for w in self.wires if w not in options.environment_wires]
+        self._bell = [op for pair in pairs for op in (qml.CNOT(pair), qml.Hadamard(pair[:1]))]
+        self._measured = [qml.probs(wires=[wire for pair in pairs for wire in pair])]
+        self._signs = np.ones(1)
+        for _ in pairs:  # SWAP is −1 on the singlet, which reads 11
+            self._signs = np.kron(self._signs, [1, 1, 1, -1])
+
+    def template(
+        self, first: Site, left: Replacement, second: Site, right: Replacement, split: int
+    ) -> Template:
+        def operations(*settings: Tensor) -> list[Operator]:
+            moved = [op.map_wires(self._twin) for op in right.make(*settings[split:])]
+            original = _replaced(self.operations, first, left.make(*settings[:split]))
+            return original + _replaced(self._copy, second, moved) + self._bell
+
+        def read(results: Sequence[Tensor], size: int) -> list[Tensor]:
+            return [rows(results, size)[0] @ self._signs]
+
+        return Template(operations, self._measured, read, left.broadcasts and right.broadcasts)

@@ -1,0 +1,120 @@
+"""The options that the gradient, its estimators and the metric tensor share."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, get_args
+
+import numpy as np
+from pennylane.devices import DefaultQubit, Device
+from pennylane.wires import Wires
+
+from .gates.lowering import DEFAULT_TROTTER_ERROR, Kind, Lowering
+from .rules.base import Rule
+from .rules.insertion import PauliInsertion
+from .sampling import Path, Sampler, Seed
+
+Environment = Hashable | Iterable[Hashable] | None
+
+DEFAULT_MAX_CIRCUITS = 200_000
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where the tapes will run. ``max_diff`` is set only when PennyLane calls us as diff_method."""
+
+    device: Device | None = None
+    max_diff: int | None = None
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options. `sps.stochastic_shift` documents them."""
+
+    num_samples: int | None = None
+    sampler: Sampler = "stratified"
+    rule: Rule = field(default_factory=PauliInsertion)
+    seed: Seed = None
+    environment: Environment = None
+    lowering: Kind = "auto"
+    trotter_error: float = DEFAULT_TROTTER_ERROR
+    broadcast: bool | None = None
+    max_circuits: int = DEFAULT_MAX_CIRCUITS
+
+    @staticmethod
+    def parse(given: Mapping[str, Any], also: Iterable[str] = ()) -> "Options":
+        """Options from keywords, where None means the default. ``also`` names the caller's own."""
+        names = [option.name for option in fields(Options)]
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(
+                f"Unknown option {', '.join(map(repr, unknown))} for the stochastic "
+                f"parameter-shift rule. The options are {', '.join([*also, *names])}."
+            )
+        return Options(**{name: value for name, value in given.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        check_choice("sampler", self.sampler, get_args(Sampler))
+        check_choice("lowering", self.lowering, get_args(Kind))
+        check_choice("broadcast", self.broadcast, (None, True, False))
+        check_count("num_samples", self.num_samples)
+        check_count("max_circuits", self.max_circuits)
+        check_size("trotter_error", self.trotter_error)
+        if not isinstance(self.rule, Rule):
+            raise ValueError(
+                f"rule={self.rule!r} is not a rule. Give an instance: sps.PauliInsertion(), "
+                "sps.DriftLimited(epsilon), sps.Nyquist(), sps.EffectiveGenerator() or "
+                "sps.HadamardTest(aux_wire)."
+            )
+        is_seed = _is_integer(self.seed) and self.seed >= 0  # type: ignore[operator]
+        if not (is_seed or self.seed is None or isinstance(self.seed, np.random.Generator)):
+            raise ValueError(
+                f"seed={self.seed!r} is not valid. Give None, an integer of 0 or more, or a "
+                "numpy.random.Generator."
+            )
+
+    @property
+    def environment_wires(self) -> Wires:
+        return Wires([] if self.environment is None else self.environment)
+
+    @property
+    def device_lowering(self) -> Lowering:
+        return Lowering(self.lowering, self.trotter_error)
+
+    def count(self, path: Path, shots: int | None) -> int:
+        """The split times to draw for one coefficient, when each sign has so many shots."""
+        count = self.num_samples or path.default_count(self.sampler, shots)
+        return count if shots is None or self.sampler == "gauss" else min(count, shots)
+
+    def broadcasts_on(self, device: Device | None) -> bool:
+        """Other devices take a batch apart again, which costs more than plain tapes."""
+        if self.broadcast is not None:
+            return self.broadcast
+        return isinstance(device, DefaultQubit) and self.lowering == "auto"
+
+    def check_circuits(self, needed: int, what: str) -> None:
+        if needed > self.max_circuits:
+            raise ValueError(
+                f"{what} needs {needed:,} circuits, past the limit max_circuits="
+                f"{self.max_circuits:,}. Lower num_samples, or raise max_circuits."
+            )
+
+
+def _is_integer(value: object) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def check_choice(name: str, value: object, valid: tuple) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in valid):
+        raise ValueError(
+            f"{name}={value!r} is not valid. Choose from {', '.join(map(repr, valid))}."
+        )
+
+
+def check_count(name: str, value: Any) -> None:
+    if value is not None and not (_is_integer(value) and value > 0):
+        raise ValueError(f"{name}={value!r} is not valid. Give a positive integer.")
+
+
+def check_size(name: str, value: Any) -> None:
+    is_number = _is_integer(value) or isinstance(value, float | np.floating)
+    if value is not None and not (is_number and 0 < value < np.inf):
+        raise ValueError(f"{name}={value!r} is not valid. Give a positive number.")

@@ -1,0 +1,1 @@
+"""The rules. Each writes the derivative of the state as a weighted sum of circuits."""

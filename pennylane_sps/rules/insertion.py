@@ -1,0 +1,59 @@
+"""The stochastic parameter-shift rule."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from pennylane.operation import Operator
+from pennylane.wires import Wires
+
+from ..arrays import Tensor
+from ..gates.base import Gate, Term
+from ..gates.polynomial import support
+from ..gates.rotations import rotations
+from ..kernels.pauli import Words
+from ..sampling import Point
+from .base import PLUS_MINUS, Component, Replacement, Rule
+
+Insert = Callable[[Tensor, Tensor, Tensor], Operator]  # split time, index of the word, angle
+
+
+@dataclass(frozen=True)
+class PauliInsertion(Rule):
+    """Split the gate at a sampled time, and put ``exp(±iπσ/4)`` between the halves.
+
+    This is the rule of Banchi and Crooks. It has no bias, and needs a device that can run the
+    gate for a shorter time and rotate about each trained Pauli word.
+    """
+
+    def components(self, gate: Gate, tangents: np.ndarray) -> list[Component]:
+        return rotate_about(gate.frozen(), gate.derivative_terms(tangents))
+
+
+def rotate_about(gate: Gate, terms: list[Term]) -> list[Component]:
+    """Exact rotations for the terms. All share their replacements, and so their batches."""
+    words: Words = tuple(term.word for term in terms)
+    return inserting(
+        gate, terms, lambda _, index, angle: rotations(words, index, angle, gate.wires)
+    )
+
+
+def inserting(gate: Gate, terms: list[Term], insert: Insert) -> list[Component]:
+    def split(time: Tensor, index: Tensor, angle: Tensor) -> list[Operator]:
+        first, second = gate.between(gate.start, time), gate.between(time, gate.stop)
+        return [first, insert(time, index, angle), second]
+
+    def append(time: Tensor, index: Tensor, angle: Tensor) -> list[Operator]:
+        return [gate, insert(time, index, angle)]
+
+    within, after = Replacement(split, gate.broadcasts), Replacement(append, gate.broadcasts)
+    return [
+        Component(
+            term,
+            after if isinstance(term.path, Point) else within,
+            PLUS_MINUS,
+            (np.array([index, index]), PLUS_MINUS * np.pi / 4),
+            Wires(support(term.word, gate.wires)[1]),
+        )
+        for index, term in enumerate(terms)
+    ]

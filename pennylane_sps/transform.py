@@ -1,0 +1,200 @@
+"""The PennyLane gradient transform."""
+
+import warnings
+from collections.abc import Sequence
+from copy import copy
+from itertools import accumulate, pairwise
+from typing import Any
+
+import pennylane as qml
+from pennylane.devices import Device
+from pennylane.gradients.gradient_transform import contract_qjac_with_cjac
+from pennylane.tape import QuantumScript
+
+from . import _host, arrays
+from .expansion import Expander, Postprocess, all_values
+from .gates.lindblad import NoisyEvolution
+from .gates.lowering import DEFAULT_TROTTER_ERROR, Kind
+from .gates.reader import DECLARED, TRACED
+from .gradient import Argnum, Jacobian
+from .options import DEFAULT_MAX_CIRCUITS, Environment, Options, Target
+from .pytree_qnode import accepting_pytrees
+from .rules.base import Rule
+from .sampling import Sampler, Seed
+from .sites import core_of
+
+NAME = "stochastic-shift"
+_OWN_KEYWORDS = ("argnum", "device")
+
+Tapes = tuple[Sequence[QuantumScript], Postprocess]
+
+
+def _parse(device: Device | Target | None, options: dict[str, Any]) -> tuple[Options, Target]:
+    target = device if isinstance(device, Target) else Target(device)
+    return Options.parse(options, also=_OWN_KEYWORDS), target
+
+
+def _expand(
+    tape: QuantumScript,
+    argnum: Argnum = None,
+    *,
+    device: Device | Target | None = None,
+    **given: Any,
+) -> Tapes:
+    """Lift the evolutions. This sees the forward tape too, so that any device can run it."""
+    options, target = _parse(device, given)
+    is_diff_method = target.max_diff is not None
+    tapes, postprocess = Expander(TRACED if is_diff_method else DECLARED, options.device_lowering)(
+        tape
+    )
+    if target.device is not None:
+        check_device(tapes[0], target.device)
+    values = tapes[0].get_parameters(trainable_only=False) if is_diff_method else []
+    traced = [index for index, value in enumerate(values) if arrays.is_traced(value)]
+    if traced and arrays.framework(*values) != "jax":
+        # These frameworks run the forward circuit first. Refuse now, before it costs any shots.
+        for own in tapes:
+            Jacobian(own.copy(trainable_params=traced), argnum, options, target)
+    return tapes, postprocess
+
+
+def check_device(tape: QuantumScript, device: Device) -> None:
+    is_noisy = any(isinstance(core_of(op), NoisyEvolution) for op in tape.operations)
+    if is_noisy and not isinstance(device, qml.devices.DefaultMixed):
+        raise ValueError(
+            f"LindbladEvolution is a channel, which {device.name} cannot run. Use default.mixed."
+        )
+
+
+def _stochastic_shift(
+    tape: QuantumScript,
+    argnum: Argnum = None,
+    *,
+    num_samples: int | None = None,
+    sampler: Sampler = "stratified",
+    rule: Rule | None = None,
+    seed: Seed = None,
+    environment: Environment = None,
+    lowering: Kind = "auto",
+    trotter_error: float = DEFAULT_TROTTER_ERROR,
+    broadcast: bool | None = None,
+    max_circuits: int = DEFAULT_MAX_CIRCUITS,
+    device: Device | Target | None = None,
+    **unknown: Any,
+) -> Tapes:
+    """Differentiate a circuit with evolution gates by the stochastic parameter-shift rule.
+
+    It is a gradient transform like ``qml.gradients.param_shift``, with the same result shapes:
+    apply it to a tape or a QNode, or pass it, or its name ``"stochastic-shift"``, as
+    ``diff_method``. Ordinary gates get the exact parameter-shift rule.
+
+    Args:
+        tape: a tape or a QNode.
+        argnum: the trainable parameters of the tape to differentiate; the others get zeros.
+        num_samples: split times per coefficient. By default the gate's norm and the shots decide.
+        sampler: ``"stratified"`` (random, unbiased, in mirrored pairs), ``"uniform"`` (the
+            paper's), or ``"gauss"`` (deterministic).
+        rule: `PauliInsertion` (the default), `DriftLimited`, `Nyquist`, `EffectiveGenerator` or
+            `HadamardTest`.
+        seed: None, an integer or a NumPy ``Generator``. An integer is mixed with the circuit's
+            values: a run repeats exactly, and its steps still differ.
+        environment: wires on which nothing may be inserted.
+        lowering: what the device receives for an evolution: ``"auto"``, ``"unitary"``,
+            ``"trotter"`` or ``"native"``.
+        trotter_error: the error in operator norm of each gate that is Trotterised.
+        broadcast: whether to pack circuits into broadcast tapes. By default, on ``default.qubit``.
+        max_circuits: the most circuits that one gradient may take.
+        device: where the tapes will run. A QNode fills it in.
+
+    >>> @qml.qnode(qml.device("default.qubit"))
+    ... def circuit(x):
+    ...     drift = qml.X(0) + 2**0.5 * qml.X(1)
+    ...     qml.exp(drift - x * (qml.Z(0) @ qml.X(1)), 1j)
+    ...     return qml.expval(qml.Y(0) @ qml.Y(1))
+    >>> gradient = sps.stochastic_shift(circuit, sampler="gauss")(qml.numpy.array(1.0))
+    >>> print(f"{gradient:.6f}")
+    -0.119399
+    """
+    options, target = _parse(device, {**named_options(locals()), **unknown})
+    if target.max_diff == 1:
+        _check_first_order(tape)
+    return Jacobian(tape, argnum, options, target).build()
+
+
+def named_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The shared options among a function's arguments."""
+    return {name: arguments[name] for name in Options.__dataclass_fields__}
+
+
+def _check_first_order(tape: QuantumScript) -> None:
+    values = tape.get_parameters()
+    if not arrays.is_traced_twice(values):
+        return
+    message = "A second derivative would miss the circuit's share. Set max_diff=2 on the QNode."
+    if arrays.framework(*values) != "torch":
+        raise ValueError(message)
+    warnings.warn(message, stacklevel=2)  # create_graph=True may have been meant for other layers
+
+
+_stochastic_shift.__name__ = _stochastic_shift.__qualname__ = "stochastic_shift"
+stochastic_shift = qml.transform(
+    _stochastic_shift,
+    expand_transform=_expand,
+    classical_cotransform=contract_qjac_with_cjac,
+    final_transform=True,
+)
+
+
+@stochastic_shift.register
+def _on_tape(tape: QuantumScript, *args: Any, **kwargs: Any) -> Tapes:
+    target = kwargs.get("device")
+    if isinstance(target, Target) and target.max_diff is not None:
+        # Expanded before the forward pass. By now the values may be plain numbers, so a second
+        # expansion could not tell which are trainable.
+        return _stochastic_shift(tape, *args, **kwargs)
+    expanded, join = _expand(tape, *args, **kwargs)
+    parts = [_stochastic_shift(own, *args, **kwargs) for own in expanded]
+    edges = list(pairwise(accumulate((len(tapes) for tapes, _ in parts), initial=0)))
+
+    def postprocess(results: Sequence[Any]) -> Any:
+        return join(
+            [finish(results[a:b]) for (_, finish), (a, b) in zip(parts, edges, strict=True)]
+        )
+
+    return [own for tapes, _ in parts for own in tapes], postprocess
+
+
+def is_ours(diff_method: Any) -> bool:
+    return diff_method is stochastic_shift or (isinstance(diff_method, str) and diff_method == NAME)
+
+
+def inherited(qnode: qml.QNode, given: dict[str, Any]) -> dict[str, Any]:
+    """The options given, over those in the QNode's ``gradient_kwargs``."""
+    own = qnode.gradient_kwargs if is_ours(qnode.diff_method) else {}
+    shared = {name: value for name, value in own.items() if name not in _OWN_KEYWORDS}
+    return shared | {name: value for name, value in given.items() if value is not None}
+
+
+@stochastic_shift.custom_qnode_transform
+def _on_qnode(transform: Any, qnode: qml.QNode, args: tuple, kwargs: dict[str, Any]) -> qml.QNode:
+    own = {name: kwargs[name] for name in ("argnum", "argnums", "hybrid") if name in kwargs}
+    options = inherited(qnode, {k: v for k, v in kwargs.items() if k not in (*own, "device")})
+    Options.parse(options, also=_OWN_KEYWORDS)
+    # The gradient tapes hold our gates, which only our method can differentiate once more.
+    inner = copy(qnode)
+    inner.diff_method, inner.gradient_kwargs = stochastic_shift, options
+    inner.func = _host.keeping_coefficients(qnode.func)
+    inner.execute_kwargs.update(device_vjp=False, grad_on_execution="best")
+
+    def transformed(node: qml.QNode, **changes: Any) -> qml.QNode:
+        settings: dict[str, Any] = {**options, **own, **changes, "device": qnode.device}
+        return transform.default_qnode_transform(node, args, settings)
+
+    return accepting_pytrees(inner, transformed, own.get("argnums"))
+
+
+def _hidden_values(tapes: Sequence[QuantumScript]) -> list[arrays.Tensor]:
+    return [value for tape in tapes for op in tape.operations for value in all_values(op)]
+
+
+_host.install(stochastic_shift, is_ours, Target, _hidden_values)
