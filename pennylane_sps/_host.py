@@ -20,6 +20,7 @@ from autograd.numpy.numpy_boxes import ArrayBox
 from pennylane.operation import Operator
 
 from . import arrays
+from .recording import quietly
 
 _keeping: ContextVar[bool] = ContextVar("keeping_coefficients", default=False)
 
@@ -73,6 +74,12 @@ def _register(transform: Any, is_ours: Callable, target: Callable, hidden_values
     @_patch("pennylane.workflow.qnode:_validate_diff_method", no_name)
     def validate(original: Callable, device: Any, diff_method: Any) -> None:
         original(device, transform if is_ours(diff_method) else diff_method)
+
+    @_patch("pennylane.workflow.qnode:QNode.__call__", "program capture is not refused")
+    def call(original: Callable, qnode: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if is_ours(qnode.diff_method):
+            refuse_compilation()
+        return original(qnode, *args, **kwargs)
 
     @_patch("pennylane.workflow.resolution:_resolve_diff_method", no_name)
     def resolve(original: Callable, config: Any, device: Any, *args: Any, **kwargs: Any) -> Any:
@@ -175,18 +182,49 @@ def _keep_coefficients(is_ours: Callable) -> None:
     def operation(original: Callable, sentence: Any, wire_order: Any = ()) -> Operator:
         if not (_keeping.get() and any(map(arrays.may_vary, sentence.values()))):
             return original(sentence, wire_order)
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             wires = list(wire_order or sentence.wires)
             return qml.dot(list(sentence.values()), [word.operation(wires) for word in sentence])
 
     def add(original: Callable, op: Operator, other: Any) -> Any:
-        result = original(op, other)
-        if result is op and _keeping.get() and arrays.may_vary(other):
-            return original(op, qml.s_prod(other, qml.Identity(op.wires)))
+        if _keeping.get() and _is_scalar_tensor(other) and arrays.may_vary(other):
+            other = qml.s_prod(other, qml.Identity(op.wires))
+        return original(op, other)
+
+    def consume(original: Callable, hamiltonian: Operator, other: Any) -> Any:
+        # Arithmetic on a qml.Hamiltonian leaves its operands in the circuit, to be run as gates.
+        result = original(hamiltonian, other)
+        if _keeping.get() and isinstance(result, Operator):
+            for operand in (hamiltonian, other):
+                if isinstance(operand, Operator) and operand is not result:
+                    qml.QueuingManager.remove(operand)
         return result
 
     for name in ("__add__", "__radd__"):
         _patch(f"pennylane.operation:Operator.{name}", lost)(add)
+    for name in ("__add__", "__radd__", "__mul__", "__rmul__"):
+        path = f"pennylane.ops:LinearCombination.{name}"
+        _patch(path, "a qml.Hamiltonian built inside a QNode can be run as a gate")(consume)
+
+
+def capture_with_list(cls: Any) -> None:
+    """Let program capture record an operator whose third and last argument is a list."""
+    if cls._primitive is None:  # JAX is not installed
+        return
+
+    def bind(_: type, hamiltonian: Any, time: Any, jump_operators: Sequence[Any]) -> Any:
+        return cls._primitive.bind(hamiltonian, time, *jump_operators)
+
+    cls._primitive_bind_call = classmethod(bind)
+    cls._primitive.def_impl(lambda first, second, *rest: type.__call__(cls, first, second, rest))
+
+
+def refuse_compilation() -> None:
+    if qml.capture.enabled() or qml.compiler.active():
+        raise NotImplementedError(
+            "The stochastic parameter-shift rule works on tapes, so it supports neither program "
+            "capture nor qjit. Call qml.capture.disable(), and compile with jax.jit."
+        )
 
 
 def adds_noise(device: Any) -> bool:

@@ -56,6 +56,17 @@ def is_traced_twice(values: Sequence[Tensor]) -> bool:
     return any(is_traced(value) and not is_abstract(value) for value in values)
 
 
+def forbid_derivative(value: Tensor, error: Exception) -> None:
+    """Raise the error if JAX differentiates this traced value, now or later."""
+
+    def refuse(*_: Any) -> None:
+        raise error
+
+    identity = sys.modules["jax"].custom_jvp(lambda x: x)
+    identity.defjvp(refuse)
+    identity(value)
+
+
 def is_complex(value: Tensor) -> bool:
     """Whether the type, not the value, is complex."""
     return "complex" in str(getattr(value, "dtype", type(value)))
@@ -65,7 +76,12 @@ def to_numpy(value: Tensor) -> Any:
     """The value in double precision, cut off from its framework."""
     if type(value) in (float, int, complex):
         return value
-    array = np.asarray(value if framework(value) == "numpy" else qml.math.to_numpy(value))
+    kind = framework(value)
+    if kind == "scipy":
+        return value
+    if kind == "torch":
+        value = value.numpy(force=True)
+    array = np.asarray(value if kind in ("numpy", "torch") else qml.math.to_numpy(value))
     if array.dtype.kind in "fc":
         array = array.astype(np.result_type(array, float), copy=False)
     return array if array.ndim else array.item()

@@ -13,6 +13,7 @@ from pennylane.tape import QuantumScript
 from . import arrays
 from .arrays import Tensor
 from .gates.base import Gate
+from .recording import quietly
 from .rules.base import Replacement
 from .sites import Site
 
@@ -69,7 +70,7 @@ class Batch:
     def tapes(self) -> list[QuantumScript]:
         tapes = []
         self._packed = []
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             for template, requests in self._requests.items():
                 for indices, settings, shots in self._chunks(template, requests):
                     operations = _lowered(template.operations(*settings))

@@ -16,6 +16,7 @@ from . import _host, arrays
 from .arrays import Tensor
 from .expansion import with_plain_values
 from .gradient import Argnum
+from .recording import quietly
 from .sites import Blocks, blocks_for
 from .transform import check_device
 
@@ -143,15 +144,14 @@ def check_qnode(qnode: Any, caller: str) -> None:
 
 def linearise(qnode: qml.QNode, arguments: Arguments, kwargs: dict, expand: Expand) -> Linearised:
     """Build the QNode's tape once, under its framework, and differentiate its parameters."""
-    if qml.capture.enabled():
-        raise NotImplementedError("Program capture is not supported. Call qml.capture.disable().")
+    _host.refuse_compilation()
     seen: dict[str, Any] = {}
 
     def parameters(flat: Tensor) -> list[Tensor]:
         tape = _single(expand(_user_tape(qnode, arguments.with_values(flat), kwargs)))
         values = tape.get_parameters(trainable_only=False)
         traced = [index for index, value in enumerate(values) if arrays.is_traced(value)]
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             seen["tape"] = with_plain_values(tape).copy(trainable_params=traced)
         # An array or a complex number has no rule. Mark it, so that it is refused by name.
         seen["odd"] = [

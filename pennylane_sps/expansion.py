@@ -17,6 +17,7 @@ from .gates.lowering import Lowering
 from .gates.polynomial import Polynomial, sum_operator
 from .gates.reader import TRACED, Flag, Marks, Reader
 from .gates.recognise import Lifted
+from .recording import quietly
 from .rules.ordinary import recipe
 
 Postprocess = Callable[[Sequence[Any]], Any]
@@ -63,6 +64,14 @@ def _holds_evolution(op: Operator) -> bool:
 _OPEN_TEMPLATES = (qml.TrotterizedQfunc, qml.QDrift, qml.templates.SubroutineOp)
 
 
+def _opened(op: Operator) -> list[Operator]:
+    if isinstance(op, qml.ControlledSequence) and recognise.is_evolution(op.base):
+        # Its own decomposition raises an error on the power of an evolution.
+        wires = op.control_wires[::-1]
+        return [qml.ctrl(qml.pow(op.base, 2**k), wire) for k, wire in enumerate(wires)]
+    return op.decomposition()
+
+
 class Expander:
     """Lifts evolutions and opens templates, and follows which parameters are trainable."""
 
@@ -71,7 +80,7 @@ class Expander:
         self.lowering = lowering
 
     def __call__(self, tape: QuantumScript) -> tuple[list[QuantumScript], Postprocess]:
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             expanded = self._expand(tape)
             # One tape for each input, if the batch runs through something to differentiate.
             if any(self._splits_batch(op, tape) for op in expanded.operations):
@@ -136,7 +145,7 @@ class Expander:
                 "decomposing it, and that would lose track of its parameters. Apply the gates "
                 "inside it directly, or mark what is trainable with requires_grad."
             )
-        return [lifted for part in op.decomposition() for lifted in self.operation(part, [])]
+        return [lifted for part in _opened(op) for lifted in self.operation(part, [])]
 
     def must_open(self, op: Operator) -> bool:
         if isinstance(op, MATRIX_GATES):
@@ -180,7 +189,8 @@ class Expander:
         if not any(getattr(datum, "ndim", 0) for datum in op.data) or op.batch_size is None:
             return False
         is_new = isinstance(getattr(op, "base", op), Gate) and all(op is not old for old in tape)
-        return is_new or any(map(self.marks.keeps, op.data))
+        # Devices are not consistent about keeping a batch axis of length one.
+        return is_new or op.batch_size == 1 or any(map(self.marks.keeps, op.data))
 
 
 def _unbatched(tape: QuantumScript) -> list[QuantumScript]:

@@ -15,6 +15,7 @@ from .batching import Batch, Template, replacing, rows, state_size
 from .expansion import Postprocess, with_plain_values
 from .options import Options, Target
 from .readout import Readout
+from .recording import quietly
 from .rules.base import Replacement
 from .sampling import Draws, share_out
 from .sites import blocks_for, draws_for, find_sites, frozen_operations, has_mid_measurement
@@ -35,7 +36,7 @@ class Jacobian:
         chosen = _chosen(argnum, self.num_columns)
         blocks = blocks_for(tape, lambda p: ([p], [1.0]) if p in chosen else ([], []))
         self.is_live = _stays_differentiable(tape, options, target)
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             self.tape = tape if self.is_live else with_plain_values(tape)
             self.readout = Readout(self.tape, blocks)
             self.sites = find_sites(self.tape, blocks, options, target.device)
@@ -59,7 +60,7 @@ class Jacobian:
                 stacklevel=2,
             )
         draws = draws_for(self.tape, self.options)
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             self._operations = frozen_operations(self.tape)
             # Each entry of a shot vector is an independent estimate, with its own split times.
             parts = [self._for_shots(shots, draws) for shots in self.shot_counts]

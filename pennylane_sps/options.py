@@ -82,6 +82,7 @@ class Options:
     def count(self, path: Path, shots: int | None) -> int:
         """The split times to draw for one coefficient, when each sign has so many shots."""
         count = self.num_samples or path.default_count(self.sampler, shots)
+        path.check(self.sampler, count)
         return count if shots is None or self.sampler == "gauss" else min(count, shots)
 
     def broadcasts_on(self, device: Device | None) -> bool:

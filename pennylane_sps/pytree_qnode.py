@@ -23,10 +23,6 @@ class PytreeQNode(qml.QNode):
     _argnums: int | Sequence[int]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if qml.capture.enabled():
-            raise NotImplementedError(
-                "stochastic_shift does not support program capture. Call qml.capture.disable()."
-            )
         chosen = np.atleast_1d(self._argnums).tolist()
         nested = [arg for arg in args if isinstance(arg, list | tuple | dict)]
         if not (nested and "jax" in sys.modules):

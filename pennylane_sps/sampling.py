@@ -22,6 +22,7 @@ Sampler = Literal["stratified", "uniform", "gauss"]
 Seed = int | np.random.Generator | None
 
 _MAX_UNIFORM = 256  # the paper's sampler converges too slowly to be run to a tolerance
+SHOTS_PER_DRAW = 8  # where only the number of draws can lower the sampling error
 _BLIND_COUNT = 16  # when the gate's norm is unknown
 
 
@@ -164,6 +165,15 @@ class Path(ABC):
     def default_count(self, sampler: Sampler, shots: int | None) -> int:
         """How many split times to draw when the user has not said."""
 
+    def count_to_keep_up(self, sampler: Sampler, shots: int) -> int:
+        """A count whose error falls at least as fast as the shot noise, however many the shots."""
+        return (
+            shots // SHOTS_PER_DRAW if sampler == "uniform" else self.default_count(sampler, shots)
+        )
+
+    def check(self, sampler: Sampler, count: int) -> None:  # noqa: B027 - most take any count
+        """Refuse a draw that would be wrong."""
+
     def most_nodes(self, count: int) -> int:
         """The most distinct split times that a draw of ``count`` yields."""
         return count
@@ -176,6 +186,10 @@ class Path(ABC):
 
     def is_random(self, sampler: Sampler, count: int) -> bool:
         return sampler != "gauss"
+
+    def gauss_error(self, count: int) -> float:
+        """A bound on the error of a rule that is not random, in the units of `spread`."""
+        return 0.0 if count >= self.default_count("gauss", None) else math.inf
 
     def spread(self, sampler: Sampler, count: int) -> float:
         """A bound on the RMS sampling error, per unit of `length` and of the observable's norm."""
@@ -242,6 +256,12 @@ class Interval(Path):
             return _MAX_UNIFORM
         strata = (self.spread(sampler, 2) / tolerance(shots)) ** 0.4
         return 2 * max(1, math.ceil(strata))
+
+    def gauss_error(self, count: int) -> float:
+        # The Gauss–Legendre remainder, for an integrand whose k-th derivative is at most 2ω^k.
+        log_factor = 4 * math.lgamma(count + 1) - 3 * math.lgamma(2 * count + 1)
+        log_error = log_factor + 2 * count * math.log(self.bandwidth) - math.log(count + 0.5)
+        return math.exp(log_error) if log_error < math.log(0.1) else math.inf
 
     def spread(self, sampler: Sampler, count: int) -> float:
         if sampler == "uniform" or count % 2:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -13,13 +14,14 @@ from pennylane.tape import QuantumScript
 
 from . import _host, arrays
 from .expansion import Expander, Postprocess, all_values
-from .gates.lindblad import NoisyEvolution
+from .gates.lindblad import NoisyEvolution, untrainable_noise
 from .gates.lowering import DEFAULT_TROTTER_ERROR, Kind
 from .gates.reader import DECLARED, TRACED
 from .gradient import Argnum, Jacobian
 from .options import DEFAULT_MAX_CIRCUITS, Environment, Options, Target
 from .pytree_qnode import accepting_pytrees
 from .rules.base import Rule
+from .rules.ordinary import no_rule
 from .sampling import Sampler, Seed
 from .sites import core_of
 
@@ -43,19 +45,32 @@ def _expand(
 ) -> Tapes:
     """Lift the evolutions. This sees the forward tape too, so that any device can run it."""
     options, target = _parse(device, given)
+    _host.refuse_compilation()
     is_diff_method = target.max_diff is not None
-    tapes, postprocess = Expander(TRACED if is_diff_method else DECLARED, options.device_lowering)(
-        tape
-    )
+    lowering = replace(options.device_lowering, detaches=is_diff_method)
+    tapes, postprocess = Expander(TRACED if is_diff_method else DECLARED, lowering)(tape)
     if target.device is not None:
         check_device(tapes[0], target.device)
     values = tapes[0].get_parameters(trainable_only=False) if is_diff_method else []
     traced = [index for index, value in enumerate(values) if arrays.is_traced(value)]
-    if traced and arrays.framework(*values) != "jax":
+    if arrays.is_abstract(*values):
+        _forbid_trained_arrays(tapes[0])
+    elif traced and arrays.framework(*values) != "jax":
         # These frameworks run the forward circuit first. Refuse now, before it costs any shots.
         for own in tapes:
             Jacobian(own.copy(trainable_params=traced), argnum, options, target)
     return tapes, postprocess
+
+
+def _forbid_trained_arrays(tape: QuantumScript) -> None:
+    """Under jit, PennyLane would trip over their shape before our own refusal could run."""
+    for op in map(core_of, tape.operations):
+        for index, datum in enumerate(op.data):
+            if arrays.is_abstract(datum) and datum.ndim:
+                is_noise = isinstance(op, NoisyEvolution)
+                arrays.forbid_derivative(
+                    datum, untrainable_noise() if is_noise else no_rule(op, index)
+                )
 
 
 def check_device(tape: QuantumScript, device: Device) -> None:

@@ -26,7 +26,7 @@ def differences(function, x, step=1e-3):
             for k in (1, 2, 3)
         ]
         columns.append((45 * pairs[0] - 9 * pairs[1] + pairs[2]) / (60 * step))
-    return np.stack(columns, axis=-1).reshape(columns[0].shape + x.shape)
+    return np.stack(columns, axis=-1).reshape(columns[0].shape + x.shape)[()]
 
 
 def stock(circuit, device="default.qubit", wires=None):

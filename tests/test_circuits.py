@@ -19,9 +19,9 @@ def gate(p):
     qml.evolve(0.7 * X(0) + p[0] * (Z(0) @ Z(1)) + p[1] * Y(1), 0.9)
 
 
-def check(circuit, framework="autograd", device="default.qubit", **options):
-    found = jacobian(ours(circuit, device, sampler="gauss", **options), POINT, framework)
-    assert found == pytest.approx(truth(circuit, POINT, device), abs=1e-8)
+def check(circuit, framework):
+    found = jacobian(ours(circuit, sampler="gauss"), POINT, framework)
+    assert found == pytest.approx(truth(circuit, POINT), abs=1e-8)
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
@@ -109,7 +109,14 @@ def test_channels_pass_through():
         qml.DepolarizingChannel(p[2] / 3, 1)
         return qml.expval(Z(0) @ X(1))
 
-    check(circuit, device="default.mixed")
+    def by_matrix(p):
+        qml.AmplitudeDamping(0.2, 0)
+        qml.QubitUnitary(qml.matrix(qml.tape.make_qscript(gate)(p), wire_order=[0, 1]), [0, 1])
+        qml.DepolarizingChannel(p[2] / 3, 1)
+        return qml.expval(Z(0) @ X(1))
+
+    found = jacobian(ours(circuit, "default.mixed", sampler="gauss"), POINT)
+    assert found == pytest.approx(truth(by_matrix, POINT, "default.mixed"), abs=1e-8)
 
 
 def measured_midway(p):
@@ -140,7 +147,7 @@ def test_statistics_of_mid_circuit_results(statistic, method):
         return statistic(qml.measure(0) + 2 * qml.measure(1))
 
     qnode = ours(circuit, sampler="gauss").update(mcm_method=method)
-    assert jacobian(qnode, POINT) == pytest.approx(truth(circuit, POINT), abs=1e-8)
+    assert jacobian(qnode, POINT).ravel() == pytest.approx(truth(circuit, POINT), abs=1e-8)
 
 
 INPUTS = np.array([0.1, 0.7, -1.2])
@@ -164,6 +171,17 @@ def test_batches_of_inputs(name, framework, measure):
     expected = differences(lambda p: [stock(circuit)(p, x) for x in INPUTS], POINT)
     found = jacobian(lambda p: qnode(p, INPUTS), POINT, framework)
     assert found == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_batch_of_one_with_shots(framework):
+    def circuit(p):
+        qml.RX(np.array([0.3]), 0)
+        gate(p)
+        return qml.expval(Z(0))
+
+    found = jacobian(ours(circuit, shots=20_000, seed=0), POINT, framework)
+    assert found == pytest.approx(truth(circuit, POINT), abs=5 * np.sqrt(2 / 20_000))
 
 
 @pytest.mark.parametrize("dtype, tolerance", [(torch.float32, 1e-5), (torch.float64, 1e-8)])

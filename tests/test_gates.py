@@ -7,7 +7,6 @@ from oracles import (
     X,
     Y,
     Z,
-    differences,
     gradient_circuits,
     is_unbiased,
     jacobian,
@@ -53,6 +52,9 @@ GATES = {
     "scaled Hamiltonian": lambda p: qml.evolve(
         Z(0) + p[0] * qml.Hamiltonian([0.5, 2.0], [X(0), Y(1)]), p[1]
     ),
+    "Hamiltonian and term": lambda p: qml.evolve(
+        2 * qml.Hamiltonian([0.5, 1.0], [X(0), Y(1)]) + p[0] * Z(0), p[1]
+    ),
     "simplified": lambda p: qml.evolve(qml.simplify(h(p)), p[2]),
     "added number": lambda p: qml.evolve(X(0) + Z(0) @ Y(1) + p[0], p[1]),
     "complex amplitude": lambda p: qml.evolve(ladder(p) + Z(0) @ X(1), p[2]),
@@ -80,10 +82,17 @@ GATES = {
         qml.sum(p[0] * X(0) + Z(0), p[1] * qml.Hadamard(1), Y(0) @ Y(1)), p[2], n=2, order=2
     ),
     "product of gates": lambda p: qml.prod(qml.evolve(h(p), 0.3), qml.exp(X(0) + p[2] * Z(0), 1j)),
-    "ControlledSequence": lambda p: qml.ControlledSequence(qml.evolve(h(p), 0.4), control=[2]),
+    "ControlledSequence": lambda p: qml.ControlledSequence(qml.evolve(h(p), 0.4), control=[2, 3]),
     "own template": lambda p: Layer(p, wires=[0, 1]),
     "QDrift": lambda p: qml.QDrift(X(0) + 0.5 * Z(0) @ Y(1), p[0], n=4, seed=1),
     "trainable power of a rotation": lambda p: qml.pow(qml.RX(0.7, 0), p[0]),
+}
+# The same gates, written so that PennyLane alone gets their forward values right.
+PLAINLY = {
+    "scaled Hamiltonian": lambda p: qml.evolve(Z(0) + p[0] * (0.5 * X(0) + 2 * Y(1)), p[1]),
+    "Hamiltonian and term": lambda p: qml.evolve(X(0) + 2 * Y(1) + p[0] * Z(0), p[1]),
+    "TrotterProduct, scaled": lambda p: qml.TrotterProduct(h(p), 0.7 * p[2], n=2),
+    "ControlledSequence": lambda p: [qml.ctrl(qml.evolve(h(p), 0.4 * k), 4 - k) for k in (1, 2)],
 }
 WRAPPERS = {
     "adjoint": qml.adjoint,
@@ -105,23 +114,24 @@ def around(gate):
     return circuit
 
 
-def check(circuit, point, framework="autograd", **options):
-    qnode = ours(circuit, sampler="gauss", **options)
-    assert qnode(pnp.array(point)) == pytest.approx(stock(circuit)(point), abs=1e-10)
-    assert jacobian(qnode, point, framework) == pytest.approx(truth(circuit, point), abs=1e-8)
+def check(circuit, point, framework="autograd", oracle=None):
+    qnode, oracle = ours(circuit, sampler="gauss"), oracle or circuit
+    for values in (point, pnp.array(point)):
+        assert qnode(values) == pytest.approx(stock(oracle)(point), abs=1e-10)
+    assert jacobian(qnode, point, framework) == pytest.approx(truth(oracle, point), abs=1e-8)
 
 
 @pytest.mark.parametrize("framework", ["autograd", "jax", "jit", "torch"])
 @pytest.mark.parametrize("name", GATES)
 def test_gate(name, framework):
-    check(around(GATES[name]), POINT, framework)
+    check(around(GATES[name]), POINT, framework, around(PLAINLY.get(name, GATES[name])))
 
 
 @pytest.mark.parametrize("point", [[0.0] * 3, [1.0] * 3, [0.0, 1.0, 1.0]])
 @pytest.mark.parametrize("name", GATES)
 def test_gate_at_zeros_and_ones(name, point):
     circuit, point = around(GATES[name]), np.array(point)
-    expected = differences(stock(circuit), point + 1e-11)
+    expected = truth(around(PLAINLY.get(name, GATES[name])), point + 1e-11)
     assert jacobian(ours(circuit, sampler="gauss"), point) == pytest.approx(expected, abs=1e-7)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from oracles import X, Y, Z, cross_resonance, jacobian, model_a, ours, truth
+from oracles import X, Y, Z, cross_resonance, jacobian, ours, truth
 from pennylane.tape import QuantumScript
 
 import pennylane_sps as sps
@@ -119,7 +119,7 @@ def test_postselection_before_the_trainable_gates_is_fine():
 
 
 def test_a_dense_matrix_past_its_limit():
-    wide = with_gate(lambda x: qml.evolve(model_a(11)[0] + x * Z(0)))
+    wide = with_gate(lambda x: qml.evolve(qml.sum(*map(X, range(11))) + x * Z(0)))
     refuses(ours(wide, lowering="unitary"), '11 wires.*limited to 10.*lowering="trotter"')
 
 
@@ -144,10 +144,12 @@ def test_a_tape_with_nothing_to_train_warns():
     assert not tapes and recombine([]).shape == (0,)
 
 
-def test_a_traced_non_unitary_exponent_gives_nan():
+@pytest.mark.parametrize("seed", [lambda key: 0, lambda key: key])
+def test_jit_checks_unitarity_even_if_only_the_gradient_is_used(seed):
     @jax.jit
     def gradient(x, key):
-        device = qml.device("default.qubit", seed=key)
+        device = qml.device("default.qubit", seed=seed(key))
         return jax.grad(ours(with_gate(lambda x: qml.exp(X(0) + Z(0), x + 1j)), device))(x)
 
-    assert np.isnan(gradient(0.5, jax.random.PRNGKey(0)))
+    with pytest.raises(Exception, match="Exp is not unitary"):
+        gradient(0.5, jax.random.PRNGKey(0)).block_until_ready()

@@ -89,7 +89,7 @@ class GradientEstimator:
             return Cost(0, 0)
         if self.precision is not None:
             budget = min(forecast(estimator, self.precision), budget or 2**62)
-        stage = Stage(estimator, budget, self.options.max_circuits)
+        stage = Stage(estimator, budget, self.options.max_circuits, self.precision is not None)
         unspent = replace(self.options, seed=deepcopy(self.options.seed))
         costs = [
             stage.cost(own) for own in stage.spendings(draws_for(estimator.problem.tape, unspent))
@@ -146,7 +146,7 @@ class GradientEstimator:
         ) as advance:
 
             def run(shots: int | None, circuits: int) -> Measured:
-                stages.append(Stage(estimator, shots, circuits))
+                stages.append(Stage(estimator, shots, circuits, self.precision is not None))
                 least_tapes = 1 if self.executor is None else TASKS
                 return stages[-1].run(draws, lambda tapes: runner(tapes, advance), least_tapes)
 
@@ -210,7 +210,8 @@ def estimate_gradient(
         estimator: ``"full"`` runs every gate and term; ``"doubly-stochastic"`` draws them by
             weight; ``"single-measurement"`` draws the sign as well.
         total_shots: the most shots to spend on the whole gradient.
-        precision: the standard error that every entry must reach.
+        precision: the standard error that every entry must reach. The split times then grow
+            with the shots, and ``num_samples`` is only their least number.
         argnum: the arguments to differentiate. By default those that require a gradient, or with
             JAX the first.
         executor: spreads the circuits over processes or machines.

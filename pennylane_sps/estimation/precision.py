@@ -3,6 +3,7 @@
 Stopping when the error bar first looks small enough favours samples that happen to agree, which
 biases the mean of a skewed outcome. Here each stage's size and weight are fixed before it runs,
 from earlier stages alone, and the weights add up to 1. So the weighted mean is unbiased.
+Only if the cautious predictions of the variance fail do the weights change after the fact.
 """
 
 import math
@@ -13,20 +14,51 @@ import numpy as np
 from .error_bars import Measured, combined
 from .estimators import Estimator
 
-_GROWTH = 8  # of a stage over the one before, whose variance predicts its own
+_GROWTH = 8  # of a stage over the one before
 _LEAST_STAGE = 200  # shots
-_MARGIN = 1.03  # on the predicted variance of a stage that a later one can make up for
-_LAST_MARGIN = 1.6
-_LAST_WEIGHT = 0.15  # the last stage is kept small, since its margin is dear
-
-
-def least_stage(estimator: Estimator) -> int:
-    return max(_LEAST_STAGE, 8 * estimator.least_shots)
+_CAUTION = 2.0  # standard deviations by which a predicted variance is raised
+_LAST_WEIGHT = 0.15  # a small last stage makes up for the others' errors of prediction
+_LAST_MARGIN = 1.5  # on its own prediction, which nothing makes up for
 
 
 def forecast(estimator: Estimator, precision: float) -> int:
     """The shots that a precision is expected to take, before anything has been measured."""
-    return max(least_stage(estimator), math.ceil(estimator.unit_variance().max() / precision**2))
+    return max(_least_stage(estimator), math.ceil(estimator.unit_variance().max() / precision**2))
+
+
+def _least_stage(estimator: Estimator) -> int:
+    return max(_LEAST_STAGE, 8 * estimator.least_shots)
+
+
+class _Predictor:
+    """The variance of the next stage, on the high side, from the stages so far."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._prior = self._per_shot = estimator.unit_variance()
+        self._floor = np.zeros_like(self._prior)
+        self._stages: list[Measured] = []
+        self._shots_seen = math.inf
+
+    def learn(self, stage: Measured) -> None:
+        self._stages.append(stage)
+        shots = np.array([own.total_shots for own in self._stages])
+        from_shots = np.array([own.variance - own.from_times for own in self._stages])
+        self._shots_seen = shots.sum()
+        self._per_shot = shots**2 @ from_shots / shots.sum()
+        self._floor = np.average([own.from_times for own in self._stages], axis=0, weights=shots**2)
+
+    def __call__(self, shots: float) -> np.ndarray:
+        # Rare outcomes make a variance a count of events, as uncertain as any Poisson count.
+        event = 4 * self._prior * (1 / self._shots_seen + 1 / shots)
+        raised = (np.sqrt(self._per_shot) + _CAUTION * np.sqrt(event) / 2) ** 2
+        return raised / shots + self._floor
+
+    def shots_for(self, variance: np.ndarray, least: int, most: float) -> int:
+        """About the fewest shots, within limits, whose predicted variance is at most that."""
+        shots = float(least)
+        while shots < most and not np.all(self(shots) <= variance):
+            shots *= 1.02
+        return math.ceil(max(least, min(shots, most)))
 
 
 def sample_to_precision(
@@ -37,28 +69,25 @@ def sample_to_precision(
     run: Callable[[int, int], Measured],
 ) -> Measured:
     """``run(shots, circuits)`` measures one stage within those two budgets."""
-    least_shots, least_circuits = least_stage(estimator), 2 * int(estimator.widths.sum())
+    least_shots, least_circuits = _least_stage(estimator), 2 * int(estimator.widths.sum())
     shots_left, circuits_left = total_shots or math.inf, max_circuits
+    predict = _Predictor(estimator)
     stages: list[Measured] = []
     weights: list[float] = []
     weight_left, allowed = 1.0, np.full(estimator.problem.size, precision**2)
-    per_shot, floor = estimator.unit_variance(), np.zeros(estimator.problem.size)
-    largest: float = max(least_shots, forecast(estimator, precision) // 16)
+    largest: float = forecast(estimator, precision) / 16
     while True:
         is_closing = weight_left <= 1.5 * _LAST_WEIGHT
-        aim, margin = (
-            (weight_left, _LAST_MARGIN) if is_closing else (weight_left - _LAST_WEIGHT, _MARGIN)
-        )
-        # A stage of variance V and weight λ uses λ²V: no more than its share of what is allowed.
-        room = allowed / (weight_left * margin)
-        wanted = np.max(aim * per_shot / np.maximum(room - aim * floor, 1e-3 * room))
-        shots = max(least_shots, math.ceil(min(wanted, largest)))
-        variance = per_shot / shots + floor
-        weight = min(aim, np.min(room / np.maximum(variance, 1e-300)) * (1 + 1e-9))
+        aim = weight_left if is_closing else weight_left - _LAST_WEIGHT
+        # With variance V and weight λ a stage uses up λ²V, and may use λ/weight_left of `allowed`.
+        room = allowed / (weight_left * (_LAST_MARGIN if is_closing else 1))
+        shots = predict.shots_for(room / aim, least_shots, largest)
+        weight = min(aim, float(np.min(room / np.maximum(predict(shots), 1e-300))))
         is_last = shots + least_shots > shots_left or circuits_left < 2 * least_circuits
         if is_last:
-            enough = math.ceil(wanted * weight_left / aim * _LAST_MARGIN / margin)
-            shots, weight = int(min(shots_left, max(shots, enough))), weight_left
+            most = min(shots_left, _GROWTH * forecast(estimator, precision))
+            enough = predict.shots_for(allowed / (weight_left**2 * _LAST_MARGIN), shots, most)
+            shots, weight = int(min(enough, shots_left)), weight_left
         weight = max(weight, weight_left * shots / shots_left)
 
         stage = run(shots, circuits_left if is_last else circuits_left // 2)
@@ -68,19 +97,14 @@ def sample_to_precision(
         circuits_left -= stage.num_circuits
         weight_left -= weight
         allowed = allowed - weight**2 * stage.variance
-        if weight_left < 1e-12 or not np.all(allowed > 0):
+        can_go_on = shots_left >= least_shots // 2 and circuits_left >= least_circuits
+        if weight_left < 1e-12 or not np.all(allowed > 0) or not can_go_on:
             result = combined(stages, weights)
-            can_go_on = shots_left >= least_shots and circuits_left >= least_circuits
-            if np.all(result.variance <= precision**2) or not can_go_on:
+            if not (can_go_on and np.any(result.variance > precision**2)):
                 return result
-            # The predictions failed, which is rare. Go on with half the weight, at the least.
-            kept = min(0.5, 0.5 * precision**2 / result.variance.max())
+            # The predictions failed, which is rare, and only sampling on can mend it.
+            kept = 0.5 * precision**2 / np.nanmax(result.variance)
             stages, weights, weight_left = [result], [kept], 1 - kept
             allowed = precision**2 - kept**2 * result.variance
-
-        floor = np.nan_to_num(stage.from_times, posinf=0)
-        per_shot = np.nan_to_num(stage.variance - floor) * stage.total_shots
-        # Once the split times limit a stage, more stages help and more shots do not.
-        worst = np.argmax(stage.variance / allowed)
-        useful = per_shot[worst] / floor[worst] if floor[worst] else math.inf
-        largest = max(shots, min(_GROWTH * shots, useful))
+        predict.learn(stage)
+        largest = _GROWTH * shots

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pennylane as qml
 from pennylane.devices import Device
 from pennylane.measurements import ExpectationMP
 from pennylane.operation import Operator
@@ -16,6 +15,7 @@ from ..classical import Linearised
 from ..gates.base import Term
 from ..options import Options
 from ..readout import Observable
+from ..recording import quietly
 from ..rules.base import Component, Replacement
 from ..sampling import Point
 from ..sites import find_sites, frozen_operations, has_mid_measurement
@@ -51,7 +51,7 @@ class Problem:
             )
         self.cells: list[Cell] = []
         self.offset = np.zeros(size)  # the part of the gradient that needs no circuit
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             sites = find_sites(tape, linearised.blocks, options, device)
             self._operations = frozen_operations(tape)
             for setting in settings_for(tape.measurements[0], sampled):

@@ -5,7 +5,7 @@ were finished.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pennylane.tape import QuantumScript
@@ -30,9 +30,15 @@ class _Design:
 
 
 class Stage:
-    """A budget (None: exact expectation values), laid out in rounds."""
+    """A budget (None: exact expectation values), laid out in rounds.
 
-    def __init__(self, estimator: Estimator, budget: int | None, max_circuits: int) -> None:
+    If it ``keeps_up``, it draws enough split times that its whole variance falls as 1/shots.
+    """
+
+    def __init__(
+        self, estimator: Estimator, budget: int | None, max_circuits: int, keeps_up: bool
+    ) -> None:
+        self._keeps_up = keeps_up
         self.estimator, self.problem, self.budget = estimator, estimator.problem, budget
         self._max_circuits = max_circuits
         check_budget(estimator, budget, max_circuits)
@@ -67,6 +73,8 @@ class Stage:
             count = options.num_samples or path.default_count(sampler, shots)
             if options.num_samples and path.is_random(sampler, count):
                 count = max(1, count // self.num_rounds)
+            if self._keeps_up and shots is not None:
+                count = max(count, path.count_to_keep_up(sampler, shots))
             counts.append(count)
             affordable = np.inf if shots is None else self.estimator.most_nodes(shots)
             limits.append(int(min(path.most_nodes(count), affordable)))
@@ -122,16 +130,20 @@ class Stage:
 
     def result(self) -> Measured:
         """The estimate from the rounds that have finished."""
-        sampler, bounds = self.problem.options.sampler, []
+        sampler, bounds, quadrature = self.problem.options.sampler, [], []
         design = zip(self.design.counts, self.design.limits, self.design.is_random, strict=True)
         for cell, (count, most, is_random) in zip(self.problem.cells, design, strict=True):
-            path = cell.component.term.path
+            path, scale = cell.component.term.path, cell.component.sizes / 2 * cell.setting.norm
             is_thinned = path.most_nodes(count) > most
             spread = np.inf if is_thinned else path.spread(sampler, count)
-            bounds.append(
-                cell.component.sizes / 2 * cell.setting.norm * spread if is_random else None
+            bounds.append(scale * spread if is_random else None)
+            quadrature.append(
+                0 if path.is_random(sampler, count) else scale * path.gauss_error(count)
             )
-        return measured(self.problem, self.rounds, bounds)
+        found = measured(self.problem, self.rounds, bounds)
+        # Too few Gauss nodes make an error that no repetition shows.
+        unseen = np.nan_to_num(self.problem.per_column(quadrature) ** 2, posinf=np.nan)
+        return replace(found, variance=found.variance + unseen)
 
 
 def _spread(values: np.ndarray, shots: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What every gate of ours offers to the rules: it can be cut at any position."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from pennylane.operation import Operation, Operator
 
 from .. import arrays
 from ..arrays import Tensor
+from ..recording import quietly
 from ..sampling import Path, fingerprint
 
 
@@ -35,7 +36,7 @@ class Term:
 class Gate(Operation):
     """An evolution whose last two parameters say which part of it runs, from start to stop."""
 
-    grad_method = "F"
+    grad_method: str | None = "F"  # all that PennyLane's own rules can do with it
     is_differentiable_twice = True
 
     @property
@@ -128,11 +129,7 @@ class Gate(Operation):
         return "[" + "→".join(f"{e[0]:.{decimals}f}" + "…" * (len(e) > 1) for e in ends) + "]"
 
 
-def queued(make: Callable[[], list[Operator]]) -> list[Operator]:
-    """Build a decomposition quietly, then queue it in order if a circuit is being recorded."""
-    with qml.QueuingManager.stop_recording():
-        operations = make()
-    if qml.QueuingManager.recording():
-        for operation in operations:
-            qml.apply(operation)
-    return operations
+@qml.ops.functions.bind_new_parameters.register
+def _rebind(gate: Gate, params: Sequence[Tensor]) -> Gate:
+    with quietly():
+        return gate.rebuilt(*params)

@@ -11,7 +11,7 @@ from .. import arrays
 from ..arrays import Tensor
 from ..kernels import propagate
 from ..kernels.pauli import PauliSum
-from .base import queued
+from ..recording import decomposes_in_graph, queued
 from .exponent import Exponent
 from .lowering import Lowering, check_dense, lower
 from .simulation import simulated
@@ -19,6 +19,7 @@ from .static import StaticGate
 
 
 @simulated
+@decomposes_in_graph
 class PauliEvolution(StaticGate):
     """The evolution that an `Exponent` describes, or the part of it between two positions.
 

@@ -56,16 +56,21 @@ class Exponent:
         return tuple(self.words[k] for k in self.members[group])
 
     def coefficients(self, values: Sequence[Tensor]) -> Tensor:
-        """The real coefficient of each word. Refuses values that make no unitary gate."""
+        """The real coefficient of each word. Refuses known values that make no unitary gate."""
         real = self.polynomial.real_part(values)
         if not arrays.is_abstract(*values):
             self._check([arrays.to_numpy(value) for value in values], arrays.to_numpy(real))
-            return real
-        # No error can be raised from inside a compiled function; NaN is the next best thing.
-        size = abs(real).sum(-1)
-        stray = abs(self.polynomial.imaginary_part(values)).sum(-1)
-        bad = (stray > _HERMITIAN_TOLERANCE * size) | (size >= self.max_norm)
-        return real * qml.math.where(bad, np.nan, 1.0)[..., None]
+        return real
+
+    def check(self, values: Sequence[Tensor]) -> None:
+        """Refuse values that make no unitary gate: now or, under ``jax.jit``, when they are known."""
+        if not arrays.is_abstract(*values):
+            self.coefficients([arrays.to_numpy(value) for value in values])
+        elif self.polynomial.matrix.imag.any() or self.max_norm < math.inf:
+            import jax
+
+            # Unlike the forward circuit, this callback runs even if only the gradient is used.
+            jax.debug.callback(lambda *known: self.check(known), *values)
 
     def _check(self, values: list[Tensor], real: np.ndarray) -> None:
         is_complex = self.polynomial.matrix.imag.any()

@@ -9,9 +9,9 @@ from pennylane.devices import qubit_mixed
 from pennylane.operation import Channel, Operation, Operator
 from pennylane.wires import Wires, WiresLike
 
-from .. import arrays
+from .. import _host, arrays
 from ..arrays import Tensor
-from .base import queued
+from ..recording import queued, quietly
 from .evolution import dense_generators
 from .exponent import Exponent
 from .polynomial import Expression, Polynomial
@@ -42,7 +42,7 @@ class LindbladEvolution(Operation):
     0.3679
     """
 
-    grad_method = "F"
+    grad_method = None  # PennyLane's fallback, a finite difference, would be lost in shot noise
 
     def __init__(
         self, hamiltonian: Operator, time: Tensor, jump_operators: Sequence[Operator | Tensor]
@@ -88,7 +88,7 @@ class LindbladEvolution(Operation):
         return self
 
     def map_wires(self, wire_map: dict[Hashable, Hashable]) -> "LindbladEvolution":
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             jumps = [jump.map_wires(wire_map) for jump in self.jump_operators]
             return LindbladEvolution(self.hamiltonian.map_wires(wire_map), self.time, jumps)
 
@@ -107,11 +107,8 @@ class LindbladEvolution(Operation):
     def _unflatten(cls, data: tuple, metadata: tuple) -> "LindbladEvolution":
         return cls(*data)
 
-    @classmethod
-    def _primitive_bind_call(cls, *args: Any, **kwargs: Any) -> Any:
-        raise NotImplementedError(
-            "LindbladEvolution does not support program capture. Call qml.capture.disable()."
-        )
+
+_host.capture_with_list(LindbladEvolution)
 
 
 @qml.ops.functions.bind_new_parameters.register
@@ -135,7 +132,7 @@ def _as_operator(jump: Operator | Tensor, wires: Wires) -> Operator:
         )
     matrix = qml.math.array(jump) if isinstance(jump, list) else jump
     dagger = qml.math.conj(qml.math.T(matrix))
-    with qml.QueuingManager.stop_recording():
+    with quietly():
         real, imaginary = (matrix + dagger) / 2, (matrix - dagger) / 2j
         return qml.Hermitian(real, wires) + 1j * qml.Hermitian(imaginary, wires)
 
@@ -173,16 +170,27 @@ def lift_lindblad(
     pairs = zip(op.data[first:], given, strict=True)
     trains_noise = any(marks.trains(datum) if flag is None else flag for datum, flag in pairs)
     dissipator = _dissipator(op)
+    if not (arrays.is_abstract(dissipator) or np.isfinite(arrays.to_numpy(dissipator)).all()):
+        raise ValueError("LindbladEvolution has a NaN or infinite jump operator. Check the rates.")
     if not marks.keeps(dissipator):
         dissipator = arrays.to_numpy(dissipator)
     gate = NoisyEvolution(*reader.values, dissipator, 0.0, 1.0, wires=op.wires, exponent=exponent)
-    if not arrays.is_abstract(*reader.values):
-        exponent.coefficients([arrays.to_numpy(value) for value in reader.values])
+    exponent.check(reader.values)
     return gate, [*reader.trainable, trains_noise, False, False]
+
+
+def untrainable_noise() -> ValueError:
+    return ValueError(
+        "LindbladEvolution: its time and its jump operators cannot be trained, because they change "
+        "the noise, and no rotation of the qubits measures that. Train only the coefficients of "
+        "the Hamiltonian, and make the rest plain numbers."
+    )
 
 
 class NoisyEvolution(StaticGate, Channel):
     """The channel ``exp(s(i[X, ·] + D))``. Parameters: the variables of X, then D, start, stop."""
+
+    grad_method = None
 
     def __init__(self, *data: Tensor, wires: WiresLike, exponent: Exponent) -> None:
         self._hyperparameters = {"exponent": exponent}
@@ -212,11 +220,7 @@ class NoisyEvolution(StaticGate, Channel):
 
     def directions(self, tangents: np.ndarray) -> tuple[Tensor, np.ndarray]:
         if tangents[-3].any():
-            raise ValueError(
-                "LindbladEvolution: its time and its jump operators cannot be trained, because "
-                "they change the noise, and no rotation of the qubits measures that. Train only "
-                "the coefficients of the Hamiltonian, and make the rest plain numbers."
-            )
+            raise untrainable_noise()
         return super().directions(tangents)
 
     def superoperator(self) -> Tensor:
@@ -234,7 +238,7 @@ class NoisyEvolution(StaticGate, Channel):
                 "The Kraus matrices of LindbladEvolution are not differentiable. Use default.mixed."
             )
         dimension = 2 ** len(exponent.words[0])
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             gate = NoisyEvolution(*data, wires=range(len(exponent.words[0])), exponent=exponent)
         choi = gate.superoperator().reshape((dimension,) * 4).transpose(0, 2, 1, 3)
         weights, vectors = np.linalg.eigh(choi.reshape(dimension**2, -1))

@@ -28,10 +28,15 @@ MAX_ROTATIONS = 1_000_000
 
 @dataclass(frozen=True)
 class Lowering:
-    """How to lower, and the error in operator norm that a Trotter product may have."""
+    """How to lower, and the error in operator norm that a Trotter product may have.
+
+    A device decomposes before PennyLane converts parameters to NumPy. If our own rule supplies the
+    gradient, the framework has no use for that decomposition, and it ``detaches`` from it.
+    """
 
     kind: Kind = "auto"
     trotter_error: float = DEFAULT_TROTTER_ERROR
+    detaches: bool = False
 
 
 def check_dense(origin: str, num_wires: int) -> None:
@@ -44,6 +49,8 @@ def check_dense(origin: str, num_wires: int) -> None:
 
 
 def lower(gate: "PauliEvolution") -> list[Operator]:
+    if gate.lowering.detaches and gate.is_live and not arrays.is_abstract(*gate.data):
+        gate = gate.rebuilt(*map(arrays.to_numpy, gate.data))
     kind, exponent = gate.lowering.kind, gate.exponent
     commuting = [
         not pauli.anticommutation(exponent.words_of(group)).any()
@@ -83,14 +90,11 @@ def lower(gate: "PauliEvolution") -> list[Operator]:
 
 
 def _native(words: Words, coefficients: list[Tensor], amount: Tensor, wires: Wires) -> Operator:
-    if any(map(arrays.is_traced, coefficients)):
-        # qml.evolve hides its coefficients from the step that converts them for the device.
-        if arrays.is_abstract(*coefficients):
-            raise ValueError(
-                'lowering="native" cannot pass values traced by jax.jit to the device. Give the '
-                "device an integer seed, and differentiate once, through diff_method."
-            )
-        coefficients = [arrays.to_numpy(coefficient) for coefficient in coefficients]
+    if arrays.is_abstract(*coefficients):
+        raise ValueError(
+            'lowering="native" cannot pass values traced by jax.jit to the device. Give the '
+            "device an integer seed, and differentiate once, through diff_method."
+        )
     return qml.evolve(sum_operator(words, [-c for c in coefficients], wires), amount)
 
 

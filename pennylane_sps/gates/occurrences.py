@@ -6,7 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import arrays
-from ..sampling import Draws, Nodes, Path, Sampler, gauss_count, gauss_nodes, random_nodes
+from ..sampling import (
+    SHOTS_PER_DRAW,
+    Draws,
+    Nodes,
+    Path,
+    Sampler,
+    gauss_count,
+    gauss_nodes,
+    random_nodes,
+)
 
 _MAX_DEFAULT = 64  # keeps the default cost from growing with the number of steps
 
@@ -43,6 +52,9 @@ class Occurrences(Path):
         if np.isnan(self.bandwidth):
             raise ValueError('Set num_samples to use sampler="gauss" on a gate traced by jax.jit.')
         return len(self.weights) * (gauss_count(self.bandwidth) if self.bandwidth else 1)
+
+    def count_to_keep_up(self, sampler: Sampler, shots: int) -> int:
+        return max(self.default_count(sampler, shots), self.most_nodes(shots // SHOTS_PER_DRAW))
 
     def nodes(self, count: int, draws: Draws) -> Nodes:
         if self._enumerates(draws.sampler, count):

@@ -13,7 +13,8 @@ from pennylane.wires import WiresLike
 from .. import arrays
 from ..arrays import Tensor
 from ..kernels.pauli import is_identity
-from .base import Gate, Term, queued
+from ..recording import decomposes_in_graph, queued
+from .base import Gate, Term
 from .evolution import PauliEvolution
 from .exponent import Exponent
 from .lowering import Lowering
@@ -28,6 +29,7 @@ _NAME = "ParametrizedEvolution"
 
 
 @simulated
+@decomposes_in_graph
 class PulseEvolution(Gate):
     """A pulse program between two times; backwards if the start is the later one.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Tensor
 from ..kernels.envelope import Envelope
-from ..sampling import Draws, Interval, Nodes, Sampler, gauss_count, gauss_nodes
+from ..sampling import Draws, Interval, Nodes, Path, Sampler, gauss_count, gauss_nodes
 from .base import Term
 
 
@@ -25,6 +25,9 @@ class Timeline(Interval):
         smooth = Interval(self.start, self.stop, self.weight, self.bandwidth, self.curvature)
         enough = max(smooth.default_count(sampler, shots), 8 * (len(self.envelope.breaks) - 1))
         return 2 * math.ceil(min(enough, 4 * self.panel_counts.sum()) / 2)
+
+    def gauss_error(self, count: int) -> float:
+        return Path.gauss_error(self, count)  # the pulse shapes have frequencies of their own
 
     def spread(self, sampler: Sampler, count: int) -> float:
         return math.inf  # `curvature` is a guess here: good for choosing a count, but no bound

@@ -1,11 +1,12 @@
 """The Hamiltonian of a ``qml.pulse`` program, evaluated with JAX and kept in NumPy."""
 
 import math
+import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,8 +21,18 @@ _STEP_PHASE = 0.04  # radians in one Magnus step, for an error near 1e-9 a radia
 _MAX_STORED_BYTES = 2**29
 
 
+@dataclass(frozen=True)
+class _Unique:
+    """Equal only to its own copies. An ``id`` could be reused, and fool an execution cache."""
+
+    token: uuid.UUID = field(default_factory=uuid.uuid4, kw_only=True)
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return self
+
+
 @dataclass(frozen=True, eq=False)
-class Program:
+class Program(_Unique):
     """``H(t) = Σ_k (drift[k] + Σ_j f_j(parameters, t) · controls[j, k]) · words[k]``."""
 
     hamiltonian: Any  # the user's ParametrizedHamiltonian
@@ -74,12 +85,9 @@ class Program:
         with jax.enable_x64() if hasattr(jax, "enable_x64") else jax.experimental.enable_x64():
             return envelope.fit(shapes, *window)
 
-    def __deepcopy__(self, memo: dict) -> "Program":
-        return self
-
 
 @dataclass(frozen=True, eq=False)
-class Waveform:
+class Waveform(_Unique):
     """A `Program` at fixed parameters. It needs no JAX, and pickles."""
 
     words: Words
@@ -119,6 +127,3 @@ class Waveform:
 
     def _matrices(self, times: np.ndarray) -> np.ndarray:
         return np.tensordot(self.coefficients(times), self._word_matrices, 1)
-
-    def __deepcopy__(self, memo: dict) -> "Waveform":
-        return self

@@ -100,7 +100,8 @@ class Reader:
             return self._variable(value, trainable, 1)
         self._complex_pairs.append(len(self.values))
         real = self._variable(qml.math.real(value), trainable, 1)
-        return real + self._variable(qml.math.imag(value), trainable, 1j)
+        # Torch negates the imaginary part of a conjugate lazily, and then cannot convert it.
+        return real + self._variable(qml.math.imag(value) + 0.0, trainable, 1j)
 
     def _variable(self, value: Tensor, trainable: bool, phase: complex) -> Expression:
         self.values.append(value)

@@ -87,8 +87,7 @@ def _gate(op: Operator, reader: Reader, exponent: Exponent, lowering: Lowering) 
     gate = PauliEvolution(
         *reader.values, *window, wires=op.wires, exponent=exponent, lowering=lowering
     )
-    if not arrays.is_abstract(*reader.values):
-        exponent.coefficients([arrays.to_numpy(value) for value in reader.values])
+    exponent.check(reader.values)
     return Lifted(gate, [*reader.trainable, False, False])
 
 

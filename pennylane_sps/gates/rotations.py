@@ -10,8 +10,8 @@ from pennylane.wires import Wires, WiresLike
 from .. import arrays
 from ..arrays import Tensor
 from ..kernels import pauli
+from ..recording import decomposes_in_graph, queued, quietly
 from ..sampling import fingerprint
-from .base import queued
 from .polynomial import support
 from .simulation import simulated
 
@@ -35,6 +35,7 @@ def rotations(words: pauli.Words, slots: Any, angles: Tensor, wires: Wires) -> O
 
 
 @simulated
+@decomposes_in_graph
 class PauliRotations(Operation):
     """`qml.PauliRot` about each of ``words`` in turn, by one row of angles.
 
@@ -63,7 +64,7 @@ class PauliRotations(Operation):
         return evolved
 
     def unitary(self) -> Tensor:
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             return qml.matrix(qml.tape.QuantumScript(self.decomposition()), wire_order=self.wires)
 
     def matrix(self, wire_order: Any = None) -> Tensor:

@@ -9,6 +9,7 @@ from pennylane.operation import Operator
 
 from .. import arrays
 from ..arrays import Tensor
+from ..recording import quietly
 
 _C = TypeVar("_C", bound=type)
 
@@ -21,7 +22,7 @@ def simulated(cls: _C) -> _C:
 
 def _apply(op: Operator, state: Tensor, is_state_batched: bool = False, **_: Any) -> Tensor:
     if arrays.framework(state) != "numpy" or any(map(arrays.is_traced, op.data)):
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             as_matrix = qml.QubitUnitary(op.unitary(), wires=op.wires)
         return apply_operation(as_matrix, state, is_state_batched=is_state_batched)
     batched = state if is_state_batched else state[None]

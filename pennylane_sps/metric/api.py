@@ -18,6 +18,7 @@ from ..gates.lowering import Kind
 from ..gates.reader import TRACED
 from ..gradient import Argnum
 from ..options import Environment, Options, check_choice
+from ..recording import quietly
 from ..rules.base import Component, Rule
 from ..rules.effective import EffectiveGenerator
 from ..rules.hadamard import HadamardTest
@@ -91,13 +92,13 @@ def metric_tensor(
 
     def expand(tape: QuantumScript) -> list[QuantumScript]:
         register = [wire for wire in tape.wires if wire not in options.environment_wires]
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             return expander(tape.copy(measurements=[qml.probs(wires=register)]))[0]
 
     def evaluate(*args: Any, **kwargs: Any) -> Any:
         arguments = Arguments(args, argnum)
         linearised = linearise(qnode, arguments, kwargs, expand)
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             measurer = _METHODS[method](linearised.tape, options, qnode.device)
             metric = _Metric(measurer, linearised, arguments, approx)
         draws, shots = draws_for(linearised.tape, options), linearised.tape.shots
@@ -148,7 +149,7 @@ class _Metric:
         self.options.check_circuits(needed, "This metric tensor")
         batch = Batch(self.options.broadcasts_on(qnode.device), 2**self.method.num_wires)
         finishes = []
-        with qml.QueuingManager.stop_recording():
+        with quietly():
             for *parts, _ in self.pairs:
                 sides = [
                     Side(site, own, own.draw(plans[own][0], draws, plans[own][1]))

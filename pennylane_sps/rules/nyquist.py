@@ -132,6 +132,13 @@ class Shifts(Path):
     def length(self) -> float:
         return self.bandwidth / 2 * (1 - _tail(self.kept))
 
+    def check(self, sampler: Sampler, count: int) -> None:
+        if sampler == "gauss" and count < self.kept:
+            raise ValueError(
+                'Nyquist has infinitely many shifts, and sampler="gauss" must take them all. Set '
+                "max_shift and leave out num_samples, or use the default sampler."
+            )
+
     def is_random(self, sampler: Sampler, count: int) -> bool:
         return count < self.kept
 
@@ -153,11 +160,7 @@ class Shifts(Path):
             k = np.arange(self.kept)
             sizes = self.bandwidth / (np.pi * (k + 0.5)) ** 2
             return Nodes(k, sizes * (1 - 2 * (k % 2)), k.astype(int))
-        if draws.sampler == "gauss":
-            raise ValueError(
-                'Nyquist has infinitely many shifts, and sampler="gauss" must take them all. Set '
-                "max_shift and leave out num_samples, or use the default sampler."
-            )
+        self.check(draws.sampler, count)
         concrete = Draws(draws.sampler, draws.rng, list)
         beyond = 1 - (1 - _tail(self.kept)) * random_nodes(count, concrete).positions
         k = np.floor(2 / (np.pi**2 * np.maximum(beyond, 1e-15)))  # right, or one too many

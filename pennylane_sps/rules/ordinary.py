@@ -33,7 +33,7 @@ def components(op: Operator, tangents: np.ndarray) -> list[Component]:
     found = []
     for index in np.flatnonzero(tangents.any(axis=1)).tolist():
         if (rows := recipe(op, index)) is None:
-            raise _no_rule(op, index)
+            raise no_rule(op, index)
         if len(rows):
             columns = np.flatnonzero(tangents[index])
             term = Term("", index, Point(1.0), columns, tangents[index, columns])
@@ -52,7 +52,7 @@ def _shifter(op: Operator, index: int) -> Replacement:
     return Replacement(make, broadcasts)
 
 
-def _no_rule(op: Operator, index: int) -> ValueError:
+def no_rule(op: Operator, index: int) -> ValueError:
     if isinstance(op, qml.operation.Channel):
         way_out = "Noise that depends on the trained parameters is not supported; make it constant."
     else:

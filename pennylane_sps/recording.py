@@ -1,0 +1,48 @@
+"""Building operations without adding them to a circuit that is being recorded."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import pennylane as qml
+from pennylane.operation import Operator
+
+_C = TypeVar("_C", bound=type)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Stop recording. That is global, so first take the lock that other threads record under."""
+    with qml.queuing.AnnotatedQueue(), qml.QueuingManager.stop_recording():
+        yield
+
+
+def decomposes_in_graph(cls: _C) -> _C:
+    """Tell the graph-based system to use the class's own ``decomposition``."""
+
+    def parts(op: Operator) -> dict[str, tuple]:
+        with quietly():
+            kinds = (
+                qml.resource_rep(type(own), **own.resource_params) for own in op.decomposition()
+            )
+            return {"parts": tuple(dict.fromkeys(kinds))}
+
+    @qml.register_resources(lambda parts: dict.fromkeys(parts, 1), exact=False)
+    def rule(*data: Any, **settings: Any) -> None:
+        with quietly():
+            op = cls(*data, **settings)
+        op.decomposition()
+
+    cls.resource_keys, cls.resource_params = {"parts"}, property(parts)  # type: ignore[attr-defined]
+    qml.add_decomps(cls, rule)
+    return cls
+
+
+def queued(make: Callable[[], list[Operator]]) -> list[Operator]:
+    """Build a decomposition quietly, then queue it in order if a circuit is being recorded."""
+    with quietly():
+        operations = make()
+    if qml.QueuingManager.recording():
+        for operation in operations:
+            qml.apply(operation)
+    return operations

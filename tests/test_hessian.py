@@ -1,0 +1,102 @@
+"""Second derivatives."""
+
+import jax
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from oracles import X, Y, Z, differences, is_unbiased, ours, stock
+from pennylane import numpy as pnp
+
+import pennylane_sps as sps
+
+HESSIANS = {
+    "autograd": lambda f, x: qml.jacobian(qml.grad(f))(pnp.array(x)),
+    "jax": lambda f, x: jax.hessian(f)(jax.numpy.array(x)),
+    "torch": lambda f, x: torch.autograd.functional.hessian(
+        f, torch.tensor(x, dtype=torch.float64)
+    ),
+}
+
+
+def hessian_truth(circuit, x, device="default.qubit"):
+    return differences(lambda y: differences(stock(circuit, device), y, 1e-2), x, 1e-2)
+
+
+def evolution(p):
+    qml.RY(p[0], 0)
+    qml.evolve(0.5 * X(0) + p[0] * Z(0), p[1])
+    return qml.expval(p[1] * X(0) + Y(0))
+
+
+def product(p):
+    qml.TrotterProduct(X(0) + p[0] * Z(0), p[1], n=2)
+    return qml.var(X(0) + 0.5 * Y(0))
+
+
+def no_drift(p):
+    qml.RX(0.4, 0)
+    qml.exp(p[0] * X(0) + p[1] * Y(0), 1j)
+    return qml.expval(Y(0) + X(0))
+
+
+@pytest.mark.parametrize("framework", HESSIANS)
+@pytest.mark.parametrize(
+    "circuit, point", [(evolution, [0.4, 0.7]), (product, [0.4, 0.7]), (no_drift, [0.0, 0.0])]
+)
+def test_gauss_hessians(framework, circuit, point):
+    found = HESSIANS[framework](ours(circuit, max_diff=2, sampler="gauss"), point)
+    assert np.array(found) == pytest.approx(hessian_truth(circuit, point), abs=1e-7)
+
+
+def single(x):
+    qml.evolve(1.5 * X(0) + x * Z(0), 1.0)
+    return qml.expval(X(0))
+
+
+def test_a_hessian_under_jit_and_on_lightning():
+    qnode = ours(single, "lightning.qubit", wires=1, max_diff=2, sampler="gauss", num_samples=7)
+    assert jax.jit(jax.hessian(qnode))(0.6) == pytest.approx(hessian_truth(single, 0.6), abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options, tolerance",
+    [({"rule": sps.DriftLimited(1e-7)}, 1e-5), ({"rule": sps.Nyquist(max_shift=25)}, 0.05)],
+)
+def test_hessians_by_other_rules(options, tolerance):
+    found = HESSIANS["autograd"](ours(single, max_diff=2, sampler="gauss", **options), 0.6)
+    assert found == pytest.approx(hessian_truth(single, 0.6), abs=tolerance)
+
+
+def test_a_hessian_through_noise():
+    def circuit(x):
+        sps.LindbladEvolution(0.5 * X(0) + x * Z(0), 0.5, [0.4 * Y(0)])
+        return qml.expval(X(0))
+
+    found = HESSIANS["autograd"](ours(circuit, "default.mixed", max_diff=2, sampler="gauss"), 0.6)
+    assert found == pytest.approx(hessian_truth(circuit, 0.6, "default.mixed"), abs=1e-7)
+
+
+def test_nested_draws_are_independent_with_an_integer_seed():
+    def hessian(**options):
+        return HESSIANS["autograd"](ours(single, max_diff=2, num_samples=1, **options), 0.6)
+
+    assert is_unbiased([hessian(seed=seed) for seed in range(400)], hessian_truth(single, 0.6))
+    assert not is_unbiased([hessian(sampler="gauss")] * 2, hessian_truth(single, 0.6))
+
+
+def test_differentiating_the_transformed_qnode():
+    gradient = sps.stochastic_shift(ours(single), sampler="gauss")
+    assert qml.jacobian(gradient)(pnp.array(0.6)) == pytest.approx(
+        hessian_truth(single, 0.6), abs=1e-7
+    )
+
+
+def test_a_second_derivative_that_would_be_wrong_is_refused():
+    for framework in ("autograd", "jax"):
+        with pytest.raises(ValueError, match="Set max_diff=2"):
+            HESSIANS[framework](ours(single), 0.6)
+    with pytest.warns(UserWarning, match="Set max_diff=2"):
+        HESSIANS["torch"](ours(single), 0.6)
+    with pytest.raises(ValueError, match="EffectiveGenerator cannot be differentiated again"):
+        HESSIANS["autograd"](ours(single, max_diff=2, rule=sps.EffectiveGenerator()), 0.6)
