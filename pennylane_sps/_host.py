@@ -97,12 +97,13 @@ def _register(transform: Any, is_ours: Callable, target: Callable, hidden_values
         if not is_ours(config.gradient_method):
             return original(config, device, tapes)
         # interface="auto" was resolved from op.data, where qml.evolve shows only its time.
-        if config.interface.value in ("numpy", "autograd"):
-            shown = [value for tape in tapes for value in tape.get_parameters(trainable_only=False)]
-            if config.interface.value == arrays.framework(*shown).replace("scipy", "numpy"):
-                tensors = [v for v in hidden_values(tapes) if arrays.may_vary(v)]
-                if tensors:
-                    config = replace(config, interface=arrays.framework(*tensors))
+        shown = [value for tape in tapes for value in tape.get_parameters(trainable_only=False)]
+        is_auto = config.interface.value == arrays.framework(*shown).replace("scipy", "numpy")
+        is_open = config.interface.value in ("numpy", "autograd") and not any(
+            map(arrays.is_traced, shown)
+        )
+        if is_auto and is_open and (hidden := list(filter(arrays.may_vary, hidden_values(tapes)))):
+            config = replace(config, interface=arrays.framework(*hidden))
         resolved = original(config, device, tapes)
         # With a JAX key as its seed, default.qubit would have jit trace the transform. In a
         # callback it sees real values, which it needs to count and draw the split times.

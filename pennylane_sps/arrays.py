@@ -9,6 +9,7 @@ import numpy as np
 import pennylane as qml
 import scipy.linalg
 from autograd.numpy.numpy_boxes import ArrayBox
+from autograd.tracer import getval
 
 Tensor = Any  # a number or an array of NumPy, autograd, JAX or Torch
 
@@ -17,8 +18,9 @@ _PLAIN = frozenset({float, int, complex, np.float64, np.complex128, np.ndarray})
 
 def framework(*values: Tensor) -> str:
     """``"numpy"``, or the autodiff framework that some value belongs to."""
-    if all(type(value) in _PLAIN for value in values):
-        return "numpy"
+    kinds = set(map(type, values)) - _PLAIN
+    if kinds <= {ArrayBox}:
+        return "autograd" if kinds else "numpy"
     return str(qml.math.get_interface(*values))
 
 
@@ -35,7 +37,7 @@ def may_vary(value: Tensor) -> bool:
 def is_traced(value: Tensor) -> bool:
     """Whether a framework is recording what happens to the value right now."""
     kind = framework(value)
-    if kind == "autograd":
+    if kind in ("numpy", "autograd"):
         return isinstance(value, ArrayBox)
     if kind == "torch":
         return value.requires_grad and sys.modules["torch"].is_grad_enabled()
@@ -44,7 +46,7 @@ def is_traced(value: Tensor) -> bool:
 
 def is_abstract(*values: Tensor) -> bool:
     """Whether some value is unknown, as under ``jax.jit``."""
-    return any(type(value) not in _PLAIN and qml.math.is_abstract(value) for value in values)
+    return any(framework(value) == "jax" and qml.math.is_abstract(value) for value in values)
 
 
 def is_traced_twice(values: Sequence[Tensor]) -> bool:
@@ -69,13 +71,15 @@ def forbid_derivative(value: Tensor, error: Exception) -> None:
 
 def is_complex(value: Tensor) -> bool:
     """Whether the type, not the value, is complex."""
-    return "complex" in str(getattr(value, "dtype", type(value)))
+    dtype = getattr(value, "dtype", type(value))
+    return dtype.kind == "c" if isinstance(dtype, np.dtype) else "complex" in str(dtype)
 
 
 def to_numpy(value: Tensor) -> Any:
     """The value in double precision, cut off from its framework."""
     if type(value) in (float, int, complex):
         return value
+    value = getval(value)  # takes off autograd's boxes
     kind = framework(value)
     if kind == "scipy":
         return value
@@ -130,6 +134,8 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 def contract(left: Tensor, right: Tensor) -> Tensor:
     """Sum over the last axis of ``left`` and the first of ``right``."""
     kind = framework(left, right)
+    if kind == "numpy" and right.ndim <= 2:
+        return left @ right
     if kind == "torch":
         left, right = like(left, right), like(right, left)
         common = sys.modules["torch"].promote_types(left.dtype, right.dtype)

@@ -31,7 +31,9 @@ class Jacobian:
     """The plan for a tape's Jacobian. Making it checks everything, and builds no circuit."""
 
     def __init__(self, tape: QuantumScript, argnum: Argnum, options: Options, target: Target):
-        self.options, self.target = options, target
+        self.options, self.device = options, target.device
+        self._tape_class = OnceDifferentiated if target.max_diff == 2 else QuantumScript
+        self.trainable = list(tape.trainable_params)
         self.num_columns = len(tape.trainable_params)
         chosen = _chosen(argnum, self.num_columns)
         blocks = blocks_for(tape, lambda p: ([p], [1.0]) if p in chosen else ([], []))
@@ -77,18 +79,17 @@ class Jacobian:
         return tapes, recombine
 
     def _batch(self) -> Batch:
-        device = self.target.device
-        broadcast = self.options.broadcasts_on(device) and not self.is_live
+        broadcast = self.options.broadcasts_on(self.device) and not self.is_live
         return Batch(
             broadcast and not has_mid_measurement(self.tape),
-            state_size(self.tape, device),
-            OnceDifferentiated if self.target.max_diff == 2 else QuantumScript,
+            state_size(self.tape, self.device),
+            self._tape_class,
         )
 
     def _for_shots(
         self, shots: int | None, draws: Draws
     ) -> tuple[list[QuantumScript], Postprocess]:
-        shifted, plain = self._batch(), self._batch()
+        shifted, plain = self._batch(), Batch(False, 0, self._tape_class)
         sums = []
         for site in self.sites:
             templates: dict[Replacement, Template] = {}
@@ -135,7 +136,7 @@ class Jacobian:
     def _shaped(self, derivatives: list[list[Tensor]]) -> Any:
         """Nest and shape the derivatives as ``qml.gradients.param_shift`` does."""
         inputs = () if self.tape.batch_size is None else (self.tape.batch_size,)
-        wires = getattr(self.target.device, "wires", None) or self.tape.wires
+        wires = getattr(self.device, "wires", None) or self.tape.wires
         nested = []
         for mp, columns in zip(self.tape.measurements, derivatives, strict=True):
             shape = inputs + mp.shape(None, len(wires))

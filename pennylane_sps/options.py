@@ -20,10 +20,14 @@ DEFAULT_MAX_CIRCUITS = 200_000
 
 @dataclass(frozen=True)
 class Target:
-    """Where the tapes will run. ``max_diff`` is set only when PennyLane calls us as diff_method."""
+    """Where the tapes will run. ``max_diff`` is set only when PennyLane calls us as diff_method.
+
+    It then lives for one execution, and keeps the plans that were checked before the forward pass.
+    """
 
     device: Device | None = None
     max_diff: int | None = None
+    plans: dict = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(frozen=True)

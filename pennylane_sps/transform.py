@@ -58,7 +58,10 @@ def _expand(
     elif traced and arrays.framework(*values) != "jax":
         # These frameworks run the forward circuit first. Refuse now, before it costs any shots.
         for own in tapes:
-            Jacobian(own.copy(trainable_params=traced), argnum, options, target)
+            own.trainable_params = traced
+            plan = Jacobian(own, argnum, options, target)
+            if not plan.is_live and target.max_diff == 1:
+                target.plans[own] = plan
     return tapes, postprocess
 
 
@@ -133,7 +136,10 @@ def _stochastic_shift(
     options, target = _parse(device, {**named_options(locals()), **unknown})
     if target.max_diff == 1:
         _check_first_order(tape)
-    return Jacobian(tape, argnum, options, target).build()
+    plan = target.plans.get(tape)
+    if plan is None or plan.trainable != tape.trainable_params:
+        plan = Jacobian(tape, argnum, options, target)
+    return plan.build()
 
 
 def named_options(arguments: dict[str, Any]) -> dict[str, Any]:

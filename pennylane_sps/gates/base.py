@@ -74,6 +74,11 @@ class Gate(Operation):
         """The numbers that define the gate besides its parameters."""
 
     @property
+    def batch_size(self) -> int | None:
+        pairs = zip(self.data, self.ndim_params, strict=True)
+        return next((len(datum) for datum, ndim in pairs if getattr(datum, "ndim", 0) > ndim), None)
+
+    @property
     def is_live(self) -> bool:
         """Whether a framework is tracing the gate, to differentiate its gradient again."""
         return any(map(arrays.is_traced, self.data))

@@ -57,9 +57,20 @@ class Exponent:
 
     def coefficients(self, values: Sequence[Tensor]) -> Tensor:
         """The real coefficient of each word. Refuses known values that make no unitary gate."""
+        if all(type(value) is float for value in values):
+            return self._checked(tuple(values))
         real = self.polynomial.real_part(values)
         if not arrays.is_abstract(*values):
             self._check([arrays.to_numpy(value) for value in values], arrays.to_numpy(real))
+        return real
+
+    def _checked(self, values: tuple[float, ...]) -> np.ndarray:
+        """One gradient asks again and again for the same values, so the last answer is kept."""
+        known, real = self.__dict__.get("_last", (None, None))
+        if known != values:
+            real = self.polynomial.real_part(values)
+            self._check(list(values), real)
+            self.__dict__["_last"] = values, real
         return real
 
     def check(self, values: Sequence[Tensor]) -> None:

@@ -5,6 +5,7 @@ variables apart, instead of multiplying them out, tells a time from a coefficien
 circuit on a constant, and leaves one derivative for each number on the tape.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -128,6 +129,9 @@ class Polynomial:
         return self._evaluate(self.matrix.imag, values)
 
     def _evaluate(self, matrix: np.ndarray, values: Sequence[Tensor]) -> Tensor:
+        if all(type(value) is float for value in values):
+            products = [math.prod(values[index] for index in own) for own in self.monomials]
+            return np.array(products, dtype=float) @ matrix
         total = np.zeros(len(self.words))
         for monomial, row in zip(self.monomials, matrix, strict=True):
             total = arrays.add(total, _scaled(row, [values[index] for index in monomial]))

@@ -87,6 +87,8 @@ def _gate(op: Operator, reader: Reader, exponent: Exponent, lowering: Lowering) 
     gate = PauliEvolution(
         *reader.values, *window, wires=op.wires, exponent=exponent, lowering=lowering
     )
+    if len({len(value) for value in reader.values if getattr(value, "ndim", 0)}) > 1:
+        raise ValueError(f"{op.name}: its broadcast parameters differ in length. Make them equal.")
     exponent.check(reader.values)
     return Lifted(gate, [*reader.trainable, False, False])
 

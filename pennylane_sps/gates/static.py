@@ -145,7 +145,7 @@ class StaticGate(Gate):
             return np.zeros(tangents.shape[1], dtype=bool)
         if self.is_live:
             return ~tangents[: len(self.variables)][~polynomial.overall_factors()].any(axis=0)
-        x = polynomial.real_part(self._values)[polynomial.moves_state]
+        x = self.exponent.coefficients(self._values)[polynomial.moves_state]
         change = directions[polynomial.moves_state]
         across = change - np.outer(x, x @ change / (x @ x or 1.0))
         return np.abs(across).sum(axis=0) <= 1e-13 * np.abs(change).sum(axis=0)

@@ -9,10 +9,10 @@ from .pauli import MAX_DENSE_WIRES, PauliSum, rotate
 _ALWAYS_DENSE_WIRES = 8
 
 # Seconds per unit of work for a real generator, from `python -m benchmarks.kernel_costs`.
-EIGENSYSTEM_COST = 1.1e-10  # per d³
+EIGENSYSTEM_COST = 1.9e-10  # per d³
 DENSE_COST = 1.2e-10  # per d², for each state
 SPARSE_COST = 7e-10  # per stored entry and order, for each state
-ORDER_COST = 1.5e-5  # per order, whatever the size
+ORDER_COST = 1.8e-5  # per order, whatever the size
 
 
 def prefers_dense(generator: PauliSum, longest_time: float, num_states: int) -> bool:

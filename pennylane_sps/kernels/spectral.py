@@ -16,9 +16,9 @@ def eigensystem(generator: PauliSum) -> tuple[np.ndarray, np.ndarray]:
 def evolve(generator: PauliSum, times: np.ndarray, states: np.ndarray) -> np.ndarray:
     """Apply ``exp(i time X)``, one time per state, without forming its matrix."""
     energies, vectors = eigensystem(generator)
-    distinct, which = np.unique(times, return_inverse=True)  # the ± circuits share their times
-    phases = np.exp(1j * np.outer(energies, distinct))[:, which, None]
-    return multiply(vectors, phases * multiply(vectors.conj().T, states))
+    is_paired = len(times) % 2 == 0 and (times[::2] == times[1::2]).all()  # as the ± circuits are
+    phases = np.exp(1j * energies[:, None] * times[:: 1 + is_paired]).repeat(1 + is_paired, axis=1)
+    return multiply(vectors, phases[:, :, None] * multiply(vectors.conj().T, states))
 
 
 def averaged(generator: PauliSum, time: float, direction: np.ndarray) -> np.ndarray:
