@@ -42,13 +42,12 @@ def main():
             error = exact_energy(theta) - ground_energy
             theta, measured = optimiser.step_and_cost(energy, theta)
             if step == 1 or step % 5 == 0:
-                print(
-                    f"{step:4}   {measured:13.6f}   {1e3 * error:16.3f}   {tracker.totals['shots']:11,}"
-                )
+                shots = tracker.totals["shots"]
+                print(f"{step:4}   {measured:13.6f}   {1e3 * error:16.3f}   {shots:11,}")
 
     error = exact_energy(theta) - ground_energy
     print(
-        f"\nFinal energy: {ground_energy + error:.6f} Ha, {1e3 * error:.3f} mHa above the exact one."
+        f"\nFinal energy: {ground_energy + error:.6f} Ha, {1e3 * error:.3f} mHa above the ground."
     )
     print(f"Shots spent: {tracker.totals['shots']:,}")
     if error > CHEMICAL_ACCURACY:

@@ -170,6 +170,10 @@ def _keep_coefficients(is_ours: Callable) -> None:
         run = keeping_coefficients(original) if is_ours(qnode.diff_method) else original
         return run(qnode, *args, **kwargs)
 
+    @_patch("pennylane:TrotterProduct.__init__", lost)
+    def trotter_product(original: Callable, *args: Any, **kwargs: Any) -> None:
+        keeping_coefficients(original)(*args, **kwargs)  # it simplifies a scaled sum
+
     @_patch("pennylane.pauli:PauliSentence.prune", lost)
     def prune(original: Callable, sentence: Any, *args: Any, **kwargs: Any) -> None:
         before = dict(sentence) if _keeping.get() else {}

@@ -198,7 +198,9 @@ def inherited(qnode: qml.QNode, given: dict[str, Any]) -> dict[str, Any]:
 
 @stochastic_shift.custom_qnode_transform
 def _on_qnode(transform: Any, qnode: qml.QNode, args: tuple, kwargs: dict[str, Any]) -> qml.QNode:
-    own = {name: kwargs[name] for name in ("argnum", "argnums", "hybrid") if name in kwargs}
+    own: dict[str, Any] = {
+        name: kwargs[name] for name in ("argnum", "argnums", "hybrid") if name in kwargs
+    }
     options = inherited(qnode, {k: v for k, v in kwargs.items() if k not in (*own, "device")})
     Options.parse(options, also=_OWN_KEYWORDS)
     # The gradient tapes hold our gates, which only our method can differentiate once more.

@@ -93,6 +93,7 @@ PROGRAMS = {
     ),
     "narrow": (0.5 * Z(0) + bump * (X(0) @ Y(1)), [2.0]),
     "piecewise": (0.5 * Z(0) @ Z(1) + qml.pulse.pwc((0.2, 1.9)) * X(0), [[0.5, 0.5, -1.0]]),
+    "corner": (0.5 * Z(0) + (lambda p, t: jnp.abs(t - p)) * X(0), [0.7]),
     "transmon": (
         qml.pulse.transmon_interaction([0.5, 0.55], [(0, 1)], 0.05, wires=[0, 1])
         + qml.pulse.transmon_drive(wave, qml.pulse.constant, qml.pulse.constant, wires=[0]),
@@ -189,6 +190,7 @@ def test_sampled_pulse_gradients_are_unbiased():
             "intermediate",
         ),
         (lambda x: qml.ctrl(qml.evolve(bump * X(0))([x], 1.0), 1), "only qml.adjoint"),
+        (lambda x: qml.evolve((lambda p, t: (t < p) * 1.0) * X(0))([x], 1.0), "moves a jump"),
         (lambda x: qml.evolve(bump * X(0))([x * np.nan], 1.0), "NaN"),
     ],
 )

@@ -65,7 +65,7 @@ def copies(p):
     ],
 )
 def test_equal_circuits_draw_independent_shots(device, use_pool, pool):
-    """Four parameters with the same statistics, in four rounds: shared shots would shrink nothing."""
+    """Four parameters with the same statistics would get the same value from shared shots."""
     estimate = sps.estimate_gradient(
         ours(copies, device()), total_shots=100_000, executor=pool if use_pool else None
     )

@@ -190,5 +190,5 @@ def test_noise_that_depends_on_the_parameters_is_refused():
     model = qml.NoiseModel(
         {qml.noise.op_eq(qml.RX): lambda op, **_: qml.AmplitudeDamping(op.data[0] ** 2, 0)}
     )
-    with pytest.raises(ValueError, match="AmplitudeDamping.*Noise that depends on the trained"):
+    with pytest.raises(ValueError, match=r"AmplitudeDamping.*Noise that depends on the trained"):
         jacobian(qml.add_noise(ours(plain, "default.mixed"), model), POINT)

@@ -173,6 +173,15 @@ def test_dot_keeps_a_trainable_coefficient_of_one_outside_the_qnode(framework):
     assert found == pytest.approx(differences(cost(stock(circuit)), np.ones(3)), abs=1e-8)
 
 
+@pytest.mark.parametrize("value", [0.0, 1.0])
+def test_a_scaled_trotter_product_keeps_its_coefficient_on_a_tape(value):
+    def cost(t):
+        tape = QuantumScript([qml.TrotterProduct(t * (X(0) + Z(0)), 1.0)], [qml.expval(Y(0))])
+        return qml.execute([tape], DEVICE, "stochastic-shift")[0]
+
+    assert jacobian(cost, value) == pytest.approx(2 * np.cos(2 * value))
+
+
 def test_other_qnodes_and_operators_are_left_as_they_were():
     qml.assert_equal(qml.dot([1, 1.0, 2], [X(0), Y(0), Z(0)]), qml.sum(X(0), Y(0), 2 * Z(0)))
     qml.assert_equal(qml.simplify(pnp.array(0.0) * X(0) + pnp.array(1.0) * Y(0)), Y(0))

@@ -131,7 +131,8 @@ class GradientEstimator:
             warnings.warn(
                 f"The budget ended before precision={self.precision} was reached: after "
                 f"{found.total_shots} shots and {found.num_circuits} circuits, the largest "
-                f"standard error is {np.sqrt(found.variance.max()):.3g}. Raise total_shots or max_circuits.",
+                f"standard error is {np.sqrt(found.variance.max()):.3g}. Raise total_shots or "
+                "max_circuits.",
                 stacklevel=2,
             )
         return estimate(found)

@@ -95,8 +95,7 @@ def _in_own_basis(mp: MeasurementProcess, sampled: bool) -> list[Setting]:
 def _compatible_groups(words: list[str], weights: np.ndarray) -> list[list[int]]:
     """Qubit-wise commuting groups, largest weights first.
 
-    Gathering the large terms gives less variance than the fewest groups would (Crawford et al.,
-    Quantum 5, 385).
+    The cost goes as ``(Σ_group ‖weights‖₂)²``, which is lowest when the large terms share a group.
     """
     groups: list[tuple[dict[int, str], list[int]]] = []
     for index in np.argsort(-np.abs(weights), kind="stable"):

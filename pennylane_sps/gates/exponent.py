@@ -74,7 +74,7 @@ class Exponent:
         return real
 
     def check(self, values: Sequence[Tensor]) -> None:
-        """Refuse values that make no unitary gate: now or, under ``jax.jit``, when they are known."""
+        """Refuse values that make no unitary gate: now or, under ``jax.jit``, once known."""
         if not arrays.is_abstract(*values):
             self.coefficients([arrays.to_numpy(value) for value in values])
         elif self.polynomial.matrix.imag.any() or self.max_norm < math.inf:

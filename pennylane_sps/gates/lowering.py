@@ -102,8 +102,8 @@ def trotter_steps(words: Words, sizes: np.ndarray, allowed: float) -> int:
     """Steps after which the symmetric product is within ``allowed`` of the exponential.
 
     With S the sum of the terms after H, one step is off by at most
-    ``Σ_H ‖[S, [S, H]]‖/12 + ‖[H, [H, S]]‖/24`` (Childs et al., PRX 11, 011020), and ``r`` steps
-    by ``1/r²`` of that.
+    ``Σ_H ‖[S, [S, H]]‖/12 + ‖[H, [H, S]]‖/24`` (Childs et al., arXiv:1912.08854), and ``r``
+    steps by ``1/r²`` of that.
     """
     later = np.cumsum(sizes[::-1])[::-1] - sizes
     later_clashes = np.triu(pauli.anticommutation(words)) @ sizes

@@ -83,7 +83,27 @@ class Program(_Unique):
             return rows.real
 
         with jax.enable_x64() if hasattr(jax, "enable_x64") else jax.experimental.enable_x64():
-            return envelope.fit(shapes, *window)
+            fitted = envelope.fit(shapes, *window)
+            if tangents is not None and len(fitted.breaks) > 2:
+                self._check_jumps(np.array(values), tangents, fitted)
+        return fitted
+
+    def _check_jumps(self, values: np.ndarray, tangents: np.ndarray, fitted: Envelope) -> None:
+        """JAX gives a jump the derivative 0 even if it moves. A second difference shows it."""
+        import jax
+
+        inner, window = fitted.breaks[1:-1], np.ptp(fitted.breaks)
+        times = np.concatenate([inner - 1e-10 * window, inner + 1e-10 * window])
+        direction = tangents @ np.sqrt(np.arange(2, 2 + tangents.shape[1]))
+        step = 1e-6 * max(1, np.abs(values).max()) * direction / (np.abs(direction).max() or 1)
+        beside = jax.vmap(self.amplitudes, (None, 0))
+        low, middle, high = (np.real(beside(values + k * step, times)) for k in (-1, 0, 1))
+        scale = np.abs(fitted.series).sum(axis=1).max(axis=0)[: len(self.controls)]
+        if (np.abs(low + high - 2 * middle) > 1e-3 * scale + 1e-9).any():
+            raise ValueError(
+                "ParametrizedEvolution: a trainable parameter moves a jump of a pulse shape, which "
+                "has no derivative there. Give the edge a finite slope, such as a sigmoid's."
+            )
 
 
 @dataclass(frozen=True, eq=False)

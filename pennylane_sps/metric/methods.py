@@ -162,7 +162,7 @@ class Swap(_StateOverlaps):
         pairs = [[w, self._twin[w]] for w in self.wires if w not in options.environment_wires]
         self._bell = [op for pair in pairs for op in (qml.CNOT(pair), qml.Hadamard(pair[:1]))]
         self._measured = [qml.probs(wires=[wire for pair in pairs for wire in pair])]
-        self._signs = np.ones(1)
+        self._signs: np.ndarray = np.ones(1)
         for _ in pairs:  # SWAP is −1 on the singlet, which reads 11
             self._signs = np.kron(self._signs, [1, 1, 1, -1])
 
