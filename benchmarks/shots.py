@@ -90,7 +90,7 @@ def stock_differences(circuit, x, exact):
     ):
         runs = {
             h: by_transform(transform, circuit, x, SHOTS // 2, h=h, **options)
-            for h in (0.05, 0.1, 0.2, 0.3, 0.45)
+            for h in (0.05, 0.1, 0.15, 0.2, 0.3, 0.45)
         }
         best = min(runs, key=lambda h: score(runs[h], exact, 100)[0])
         show(f"`{name}`, best step {best}", score(runs[best], exact, 400))
@@ -143,6 +143,8 @@ def time_without_crosstalk():
         score(by_transform(qml.gradients.param_shift, as_rotation, 0.7, SHOTS // 2), exact),
     )
 
+    stock_differences(as_rotation, 0.7, exact)
+
 
 def geometric_weights():
     words = [X(0), Z(0) @ X(1), Y(1), Z(0), X(0) @ Z(1), Y(0), Z(1), Y(0) @ Z(1)]
@@ -156,6 +158,7 @@ def geometric_weights():
     print_header("eight terms, weights from 1 to 0.01", "MSE × shots", "circuits")
     exact, full = compare_estimators(circuit, 0.6, drift + 0.6 * direction, terms, (1000, 200, 200))
     equal = by_transform(sps.stochastic_shift, circuit, 0.6, SHOTS // 16, seed=RNG)
+    stock_differences(circuit, 0.6, exact)
     ratio = show("equal shots per term (`stochastic_shift`)", score(equal, exact)) / full
     target('equal shots / "full"', ratio, ratio >= 2, "≥ 2")
 
@@ -215,15 +218,20 @@ def deterministic_rules():
         ('`SpecialUnitary`, "parameter-shift"', special, "parameter-shift"),
         ("`pulse_odegen`", pulse, qml.gradients.pulse_odegen),
     ):
-        qnode = qml.QNode(function, DEVICE, diff_method=method, shots=SHOTS // 30)
-        found = stock_rule(jax.grad(qnode), jax.numpy.array(x), exact)
+        found = stock_rule(function, method, jax.numpy.array(x), exact)
         show(name, found, f"{found[0] / 1e-4:,.0f}")
 
 
-def stock_rule(gradient, x, exact):
-    """These are slow, so they get few repeats. Their forward circuit is not counted."""
-    mean, error, circuits = score(lambda: gradient(x), exact, 60)
-    return mean * (circuits - 1) / circuits, error, circuits - 1
+def stock_rule(circuit, method, x, exact, repeats=150):
+    """These are slow, so a shot vector does the repeating. The forward circuit is not counted."""
+    import jax
+
+    qnode = qml.QNode(circuit, DEVICE, diff_method=method, shots=[SHOTS // 30] * repeats)
+    with qml.Tracker(DEVICE) as tracker:
+        found = np.array(jax.jacfwd(qnode)(x))
+    circuits = tracker.totals["executions"] - 1
+    squares = np.sum((found - exact) ** 2, axis=1) * circuits * (SHOTS // 30)
+    return squares.mean(), squares.std() / np.sqrt(repeats), circuits
 
 
 def coverage():

@@ -22,6 +22,7 @@ from pennylane.operation import Operator
 from . import arrays
 from .recording import quietly
 
+_LOST = "a trainable coefficient of exactly 0 or 1 can lose its gradient"
 _keeping: ContextVar[bool] = ContextVar("keeping_coefficients", default=False)
 
 
@@ -61,11 +62,13 @@ def install(
     is_ours: Callable[[Any], bool],
     target: Callable[[Any, int], Any],
     hidden_values: Callable[[Sequence[Any]], list],
+    check_tape: Callable[[Any, Any], None],
 ) -> None:
     """Make ``transform`` a diff_method, and trainable sums safe to write."""
     _register(transform, is_ours, target, hidden_values)
+    _watch_qnodes(is_ours, check_tape)
     _allow_products()
-    _keep_coefficients(is_ours)
+    _keep_coefficients()
 
 
 def _register(transform: Any, is_ours: Callable, target: Callable, hidden_values: Callable) -> None:
@@ -74,12 +77,6 @@ def _register(transform: Any, is_ours: Callable, target: Callable, hidden_values
     @_patch("pennylane.workflow.qnode:_validate_diff_method", no_name)
     def validate(original: Callable, device: Any, diff_method: Any) -> None:
         original(device, transform if is_ours(diff_method) else diff_method)
-
-    @_patch("pennylane.workflow.qnode:QNode.__call__", "program capture is not refused")
-    def call(original: Callable, qnode: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if is_ours(qnode.diff_method):
-            refuse_compilation()
-        return original(qnode, *args, **kwargs)
 
     @_patch("pennylane.workflow.resolution:_resolve_diff_method", no_name)
     def resolve(original: Callable, config: Any, device: Any, *args: Any, **kwargs: Any) -> Any:
@@ -110,6 +107,22 @@ def _register(transform: Any, is_ours: Callable, target: Callable, hidden_values
         if not resolved.convert_to_numpy and not arrays.is_abstract(device._prng_seed):
             resolved = replace(resolved, convert_to_numpy=True)
         return resolved
+
+
+def _watch_qnodes(is_ours: Callable, check_tape: Callable) -> None:
+    @_patch("pennylane.workflow.qnode:QNode.__call__", _LOST)
+    def call(original: Callable, qnode: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if not is_ours(qnode.diff_method):
+            return original(qnode, *args, **kwargs)
+        refuse_compilation()
+        return keeping_coefficients(original)(qnode, *args, **kwargs)  # in its transforms too
+
+    @_patch("pennylane.workflow.qnode:QNode.construct", "qml.metric_tensor is not refused")
+    def construct(original: Callable, qnode: Any, *args: Any, **kwargs: Any) -> Any:
+        tape = original(qnode, *args, **kwargs)
+        if is_ours(qnode.diff_method):
+            check_tape(qnode, tape)
+        return tape
 
 
 def _is_scalar_tensor(value: Any) -> bool:
@@ -148,10 +161,8 @@ def keeping_coefficients(function: Callable) -> Callable:
     return wrapper
 
 
-def _keep_coefficients(is_ours: Callable) -> None:
-    lost = "a trainable coefficient of exactly 0 or 1 can lose its gradient"
-
-    @_patch("pennylane.ops.functions.dot:dot", lost)
+def _keep_coefficients() -> None:
+    @_patch("pennylane.ops.functions.dot:dot", _LOST)
     def dot(original: Callable, coeffs: Any, ops: Any, *args: Any, **kwargs: Any) -> Any:
         result = original(coeffs, ops, *args, **kwargs)
         if not isinstance(result, Operator):
@@ -165,16 +176,18 @@ def _keep_coefficients(is_ours: Callable) -> None:
         scaled = [qml.s_prod(c, term) if lost else term for c, term, lost in triples]
         return original([1] * len(scaled), scaled, *args, **kwargs)
 
-    @_patch("pennylane.workflow.qnode:QNode.construct", lost)
-    def construct(original: Callable, qnode: Any, *args: Any, **kwargs: Any) -> Any:
-        run = keeping_coefficients(original) if is_ours(qnode.diff_method) else original
-        return run(qnode, *args, **kwargs)
+    @_patch("pennylane:TrotterProduct.__init__", _LOST)
+    def trotter_product(
+        original: Callable, op: Operator, hamiltonian: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        is_scaled = isinstance(hamiltonian, qml.ops.SProd)
+        if is_scaled and (_keeping.get() or any(map(arrays.may_vary, hamiltonian.data))):
+            qml.QueuingManager.remove(hamiltonian)
+            with quietly():
+                hamiltonian = keeping_coefficients(hamiltonian.simplify)()
+        original(op, hamiltonian, *args, **kwargs)
 
-    @_patch("pennylane:TrotterProduct.__init__", lost)
-    def trotter_product(original: Callable, *args: Any, **kwargs: Any) -> None:
-        keeping_coefficients(original)(*args, **kwargs)  # it simplifies a scaled sum
-
-    @_patch("pennylane.pauli:PauliSentence.prune", lost)
+    @_patch("pennylane.pauli:PauliSentence.prune", _LOST)
     def prune(original: Callable, sentence: Any, *args: Any, **kwargs: Any) -> None:
         before = dict(sentence) if _keeping.get() else {}
         original(sentence, *args, **kwargs)
@@ -183,13 +196,20 @@ def _keep_coefficients(is_ours: Callable) -> None:
             sentence.clear()
             sentence.update(kept)
 
-    @_patch("pennylane.pauli:PauliSentence.operation", lost)
+    @_patch("pennylane.pauli:PauliSentence.operation", _LOST)
     def operation(original: Callable, sentence: Any, wire_order: Any = ()) -> Operator:
         if not (_keeping.get() and any(map(arrays.may_vary, sentence.values()))):
             return original(sentence, wire_order)
         with quietly():
             wires = list(wire_order or sentence.wires)
             return qml.dot(list(sentence.values()), [word.operation(wires) for word in sentence])
+
+    def simplify(original: Callable, op: Operator, *args: Any, **kwargs: Any) -> Operator:
+        if not (_keeping.get() and op.pauli_rep is None and any(map(arrays.may_vary, op.data))):
+            return original(op, *args, **kwargs)
+        with quietly():
+            terms = _distributed(op)
+            return qml.dot(list(terms.values()), list(terms))
 
     def add(original: Callable, op: Operator, other: Any) -> Any:
         if _keeping.get() and _is_scalar_tensor(other) and arrays.may_vary(other):
@@ -205,11 +225,30 @@ def _keep_coefficients(is_ours: Callable) -> None:
                     qml.QueuingManager.remove(operand)
         return result
 
+    for name in ("Sum", "SProd", "Prod", "LinearCombination"):
+        _patch(f"pennylane.ops:{name}.simplify", _LOST)(simplify)
     for name in ("__add__", "__radd__"):
-        _patch(f"pennylane.operation:Operator.{name}", lost)(add)
+        _patch(f"pennylane.operation:Operator.{name}", _LOST)(add)
     for name in ("__add__", "__radd__", "__mul__", "__rmul__"):
         path = f"pennylane.ops:LinearCombination.{name}"
         _patch(path, "a qml.Hamiltonian built inside a QNode can be run as a gate")(consume)
+
+
+def _distributed(op: Operator) -> dict[Operator, Any]:
+    """The terms of a sum with their coefficients, in order, whatever their values."""
+    if not any(map(arrays.may_vary, op.data)):
+        op = op.simplify()
+    if isinstance(op, qml.ops.SProd):
+        return {term: op.scalar * inner for term, inner in _distributed(op.base).items()}
+    if not isinstance(op, qml.ops.Sum):
+        return {op: 1}
+    terms: dict[Operator, Any] = {}
+    for part in map(_distributed, op.operands):
+        for term, coefficient in part.items():
+            if term in terms and any(map(arrays.may_vary, term.data)):
+                return {op: 1}  # equal now, but they may depend on different parameters
+            terms[term] = terms.get(term, 0) + coefficient
+    return terms
 
 
 def capture_with_list(cls: Any) -> None:

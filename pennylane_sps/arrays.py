@@ -49,13 +49,14 @@ def is_abstract(*values: Tensor) -> bool:
     return any(framework(value) == "jax" and qml.math.is_abstract(value) for value in values)
 
 
-def is_traced_twice(values: Sequence[Tensor]) -> bool:
-    """Whether, as a gradient is being taken at these values, its own derivative is wanted too."""
-    boxes = [value for value in values if isinstance(value, ArrayBox)]
-    if boxes:
-        nested = any(isinstance(box._value, ArrayBox) for box in boxes)
-        return nested or len({box._trace for box in boxes}) > 1
-    return any(is_traced(value) and not is_abstract(value) for value in values)
+def orders_wanted(values: Sequence[Tensor]) -> int:
+    """As a gradient is being taken at these values: 1, or more if it is differentiated too."""
+    traces = set()
+    for value in values:
+        while isinstance(value, ArrayBox):
+            traces.add(value._trace)
+            value = value._value
+    return len(traces) or 1 + any(is_traced(value) and not is_abstract(value) for value in values)
 
 
 def forbid_derivative(value: Tensor, error: Exception) -> None:

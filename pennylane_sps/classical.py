@@ -16,9 +16,9 @@ from . import _host, arrays
 from .arrays import Tensor
 from .expansion import with_plain_values
 from .gradient import Argnum
+from .guards import check_device
 from .recording import quietly
 from .sites import Blocks, blocks_for
-from .transform import check_device
 
 # These only say how to measure, and we group the terms ourselves.
 _MEASUREMENT_TRANSFORMS = (
@@ -50,6 +50,7 @@ class Arguments:
     """The arguments to differentiate, laid out as one flat vector of columns."""
 
     def __init__(self, args: tuple, argnum: Argnum) -> None:
+        _host.refuse_compilation()
         self.args = args
         self.framework = arrays.framework(*(x for x in _leaves(args) if hasattr(x, "dtype")))
         if argnum is None and self.framework == "jax":
@@ -71,11 +72,11 @@ class Arguments:
             )
         self.chosen = [args[index] for index in self.indices]
         self.leaves = _leaves(self.chosen)
-        if arrays.is_abstract(*self.leaves) or any(map(arrays.is_complex, self.leaves)):
-            raise ValueError(
-                "The arguments to differentiate must be real, and not traced by jax.jit: the "
-                'circuits are chosen from their values. Use diff_method="stochastic-shift" there.'
-            )
+        if any(map(arrays.is_complex, self.leaves)):
+            raise ValueError("The arguments to differentiate must be real. Pass two real parts.")
+        tensors = [leaf for leaf in _leaves(args) if hasattr(leaf, "dtype")]
+        if self.framework != "torch" and any(map(arrays.is_traced, tensors)):
+            raise _not_differentiable()
         self.shapes = [qml.math.shape(leaf) for leaf in self.leaves]
         self.edges = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
         self.size = int(self.edges[-1])
@@ -123,6 +124,13 @@ class Arguments:
         return array
 
 
+def _not_differentiable() -> ValueError:
+    return ValueError(
+        "This function picks its circuits from the values of its arguments, so it can be neither "
+        'differentiated nor traced by jax.jit. For that, use diff_method="stochastic-shift".'
+    )
+
+
 def _is_marked(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and arrays.requires_grad(leaf)
 
@@ -144,7 +152,6 @@ def check_qnode(qnode: Any, caller: str) -> None:
 
 def linearise(qnode: qml.QNode, arguments: Arguments, kwargs: dict, expand: Expand) -> Linearised:
     """Build the QNode's tape once, under its framework, and differentiate its parameters."""
-    _host.refuse_compilation()
     seen: dict[str, Any] = {}
 
     def parameters(flat: Tensor) -> list[Tensor]:
@@ -211,6 +218,8 @@ def _autograd_rows(parameters: Callable, flat: np.ndarray) -> list[np.ndarray]:
 
     def run(x: Tensor) -> Tensor:
         boxes.extend(parameters(x))
+        if arrays.orders_wanted([x, *boxes]) > 1:
+            raise _not_differentiable()
         return x
 
     autograd.make_vjp(run)(flat)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
@@ -17,6 +18,7 @@ from .gates.lowering import Lowering
 from .gates.polynomial import Polynomial, sum_operator
 from .gates.reader import TRACED, Flag, Marks, Reader
 from .gates.recognise import Lifted
+from .kernels.pauli import MAX_DENSE_WIRES
 from .recording import quietly
 from .rules.ordinary import recipe
 
@@ -134,6 +136,8 @@ class Expander:
             if len(parts) == 1 and parts[0].op is op.base:
                 return [Lifted(op, parts[0].flags)]
             return [Lifted(qml.ops.Conditional(op.meas_val, p.op), p.flags) for p in parts]
+        if isinstance(op, qml.ops.Sum | qml.ops.SProd | qml.Hermitian):
+            self._check_unitary(op)
         if recognise.is_evolution(op):
             return [recognise.lift(op, flags, self.marks, self.lowering)]
         if isinstance(op, Gate) or not self.must_open(op):
@@ -147,9 +151,22 @@ class Expander:
             )
         return [lifted for part in _opened(op) for lifted in self.operation(part, [])]
 
+    def _check_unitary(self, op: Operator) -> None:
+        if not any(map(arrays.is_traced, op.data)) and len(op.wires) <= MAX_DENSE_WIRES:
+            matrix = arrays.to_numpy(qml.matrix(op))
+            if matrix.ndim == 2 and np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix))):
+                return
+        raise ValueError(
+            f"A {op.name} on the wires {op.wires.tolist()} is applied as a gate, and is not a "
+            "fixed unitary. PennyLane records every operator that is built inside a QNode and left "
+            "over, as by .simplify() or qml.spin. Build the Hamiltonian outside the QNode."
+        )
+
     def must_open(self, op: Operator) -> bool:
         if isinstance(op, MATRIX_GATES):
             return False
+        if isinstance(op, qml.ops.Prod) and op.batch_size is not None:
+            return True
         if op.hyperparameters and _hides_values(op, self.marks):
             return True
         varying = [index for index, datum in enumerate(op.data) if self.marks.keeps(datum)]

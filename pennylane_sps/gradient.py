@@ -1,7 +1,9 @@
 """The Jacobian of one expanded tape: its circuits, and how their results are recombined."""
 
+import uuid
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -26,6 +28,16 @@ Argnum = int | Sequence[int] | None
 class OnceDifferentiated(QuantumScript):
     """A gradient tape under ``max_diff=2``: its own gradient is the last that will be taken."""
 
+    @cached_property
+    def hash(self) -> int:
+        # PennyLane caches results under max_diff=2, and equal circuits must not share their shots.
+        return uuid.uuid4().int if self.shots else super().hash
+
+
+def orders_left(tape: QuantumScript, max_diff: int) -> int:
+    """How many more times the tape may be differentiated."""
+    return 1 if isinstance(tape, OnceDifferentiated) else max_diff
+
 
 class Jacobian:
     """The plan for a tape's Jacobian. Making it checks everything, and builds no circuit."""
@@ -41,7 +53,8 @@ class Jacobian:
         with quietly():
             self.tape = tape if self.is_live else with_plain_values(tape)
             self.readout = Readout(self.tape, blocks)
-            self.sites = find_sites(self.tape, blocks, options, target.device)
+            sites = find_sites(self.tape, blocks, options, target.device)
+            self.sites = sites if self.readout.shifted else []
             ancillas = {c.replacement.ancilla for site in self.sites for c in site.components}
             self._measurements = {wire: self.readout.with_ancilla(wire) for wire in ancillas}
         self.shot_counts: list[int | None] = list(tape.shots) or [None]
@@ -172,5 +185,4 @@ def _stays_differentiable(tape: QuantumScript, options: Options, target: Target)
     if target.max_diff is None:
         # A Torch tensor looks the same whether or not a second derivative will be asked for.
         return options.rule.is_differentiable_twice or arrays.framework(*values) != "torch"
-    more_allowed = target.max_diff > (2 if isinstance(tape, OnceDifferentiated) else 1)
-    return more_allowed and arrays.is_traced_twice(values)
+    return orders_left(tape, target.max_diff) > 1 and arrays.orders_wanted(values) > 1

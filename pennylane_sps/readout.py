@@ -95,6 +95,8 @@ class Readout:
         block: Block | None,
         squared: bool = False,
     ) -> _Linear:
+        if obs is not None and not obs.wires:  # a multiple of qml.I() ignores the state
+            mp = None
         linear = _Linear(None if mp is None else len(self.shifted))
         self.shifted += [] if mp is None else [mp]
         if block is not None:
@@ -168,7 +170,7 @@ def _expectation(
 
 def times_z(mp: MeasurementProcess, ancilla: Hashable) -> MeasurementProcess:
     if isinstance(mp, ExpectationMP) and mp.obs is not None:
-        if mp.obs.pauli_rep is None and not mp.obs.arithmetic_depth and mp.obs.has_matrix:
+        if isinstance(mp.obs, qml.Hermitian | qml.Projector):
             return qml.expval(qml.prod(mp.obs, qml.Z([ancilla])))
         observable = Observable(mp.obs, None)
         words = tuple(word + "Z" for word in observable.polynomial.words)

@@ -223,8 +223,9 @@ class Point(Path):
 class Interval(Path):
     """A smooth integral from ``start`` to ``stop``, of total weight ``weight``.
 
-    Rescaled to [0, 1], the integrand has no frequency above ``bandwidth``, and its second
-    derivative is at most ``2 * curvature`` times the observable's norm. Both are NaN if unknown.
+    Rescaled to [0, 1], the integrand has no frequency above ``bandwidth``, and its first two
+    derivatives are at most ``2√curvature`` and ``2·curvature`` times the observable's norm. Both
+    are NaN if unknown.
     """
 
     start: float
@@ -264,7 +265,10 @@ class Interval(Path):
         return math.exp(log_error) if log_error < math.log(0.1) else math.inf
 
     def spread(self, sampler: Sampler, count: int) -> float:
-        if sampler == "uniform" or count % 2:
-            return math.inf
+        # One point anywhere in a stratum of width h is off by at most h·max|f′|/√12.
+        single = math.sqrt(self.curvature / 3)
+        if sampler == "uniform":
+            return single / math.sqrt(count)
         # A mirrored pair at ±uh is off by f″h²(u² − 1/12)/2, and u² has deviation 1/√180.
-        return self.curvature / math.sqrt(180) * (count / 2) ** -2.5
+        pairs = self.curvature / math.sqrt(180) * (count / 2) ** -2.5
+        return math.hypot(pairs, count % 2 * single / count**2)

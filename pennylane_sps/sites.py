@@ -164,26 +164,30 @@ def _check_site(site: Site, options: Options, device: Device | None) -> None:
     for component in site.components if options.environment is not None else ():
         if shared := [wire for wire in component.touched if wire in options.environment_wires]:
             raise ValueError(
-                f"A derivative of {name} would need a controlled rotation on the environment "
+                f"A derivative of {name} would need a rotation on the environment "
                 f"wires {shared}, which no device can apply. That is so for the duration of a "
                 "gate that couples to the environment, for the coupling itself, and for the "
                 "effective-generator rules. Train only the strengths of terms on the register, "
                 "with PauliInsertion, DriftLimited or Nyquist."
             )
-    if isinstance(op, Gate) and _host.adds_noise(device):
+    if _host.adds_noise(device):
         raise ValueError(
-            f"The device adds noise after every gate, so it would add more to the split {name} "
-            "than the forward circuit has, and bias the gradient. Apply qml.add_noise or "
+            f"The device adds noise gate by gate, so the circuits that differentiate {name} would "
+            "get other noise than the forward circuit, and bias the result. Apply qml.add_noise or "
             "qml.noise.insert to the QNode instead of the device."
         )
 
 
 def _check_postselection(tape: QuantumScript, sites: list[Site]) -> None:
-    if sites and any(map(_postselects, tape.operations[sites[0].index :])):
+    if not sites:
+        return
+    # With few shots for each split time, some circuit would be left with none.
+    first = 0 if tape.shots else sites[0].index
+    if any(map(_postselects, tape.operations[first:])):
         raise ValueError(
-            f"The circuit postselects after the trainable gate {sites[0].op.name}. That makes the "
-            "result a ratio, which no shift rule differentiates. Return the joint probabilities, "
-            "and divide them outside the QNode."
+            f"The circuit postselects, with shots or after the trainable gate {sites[0].op.name}. "
+            "That makes the result a ratio, which no shift rule differentiates. Return the joint "
+            "probabilities, and divide them outside the QNode."
         )
 
 

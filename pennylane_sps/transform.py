@@ -1,6 +1,5 @@
 """The PennyLane gradient transform."""
 
-import warnings
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
@@ -12,18 +11,15 @@ from pennylane.devices import Device
 from pennylane.gradients.gradient_transform import contract_qjac_with_cjac
 from pennylane.tape import QuantumScript
 
-from . import _host, arrays
+from . import _host, arrays, guards
 from .expansion import Expander, Postprocess, all_values
-from .gates.lindblad import NoisyEvolution, untrainable_noise
 from .gates.lowering import DEFAULT_TROTTER_ERROR, Kind
 from .gates.reader import DECLARED, TRACED
-from .gradient import Argnum, Jacobian
+from .gradient import Argnum, Jacobian, orders_left
+from .gradient_qnode import gradient_qnode
 from .options import DEFAULT_MAX_CIRCUITS, Environment, Options, Target
-from .pytree_qnode import accepting_pytrees
 from .rules.base import Rule
-from .rules.ordinary import no_rule
 from .sampling import Sampler, Seed
-from .sites import core_of
 
 NAME = "stochastic-shift"
 _OWN_KEYWORDS = ("argnum", "device")
@@ -50,11 +46,11 @@ def _expand(
     lowering = replace(options.device_lowering, detaches=is_diff_method)
     tapes, postprocess = Expander(TRACED if is_diff_method else DECLARED, lowering)(tape)
     if target.device is not None:
-        check_device(tapes[0], target.device)
+        guards.check_device(tapes[0], target.device)
     values = tapes[0].get_parameters(trainable_only=False) if is_diff_method else []
     traced = [index for index, value in enumerate(values) if arrays.is_traced(value)]
     if arrays.is_abstract(*values):
-        _forbid_trained_arrays(tapes[0])
+        guards.forbid_trained_arrays(tapes[0])
     elif traced and arrays.framework(*values) != "jax":
         # These frameworks run the forward circuit first. Refuse now, before it costs any shots.
         for own in tapes:
@@ -63,25 +59,6 @@ def _expand(
             if not plan.is_live and target.max_diff == 1:
                 target.plans[own] = plan
     return tapes, postprocess
-
-
-def _forbid_trained_arrays(tape: QuantumScript) -> None:
-    """Under jit, PennyLane would trip over their shape before our own refusal could run."""
-    for op in map(core_of, tape.operations):
-        for index, datum in enumerate(op.data):
-            if arrays.is_abstract(datum) and datum.ndim:
-                is_noise = isinstance(op, NoisyEvolution)
-                arrays.forbid_derivative(
-                    datum, untrainable_noise() if is_noise else no_rule(op, index)
-                )
-
-
-def check_device(tape: QuantumScript, device: Device) -> None:
-    is_noisy = any(isinstance(core_of(op), NoisyEvolution) for op in tape.operations)
-    if is_noisy and not isinstance(device, qml.devices.DefaultMixed):
-        raise ValueError(
-            f"LindbladEvolution is a channel, which {device.name} cannot run. Use default.mixed."
-        )
 
 
 def _stochastic_shift(
@@ -122,7 +99,7 @@ def _stochastic_shift(
         trotter_error: the error in operator norm of each gate that is Trotterised.
         broadcast: whether to pack circuits into broadcast tapes. By default, on ``default.qubit``.
         max_circuits: the most circuits that one gradient may take.
-        device: where the tapes will run. A QNode fills it in.
+        device: where the tapes will run. A QNode fills it in; a tape is not batched without it.
 
     >>> @qml.qnode(qml.device("default.qubit"))
     ... def circuit(x):
@@ -134,8 +111,8 @@ def _stochastic_shift(
     -0.119399
     """
     options, target = _parse(device, {**named_options(locals()), **unknown})
-    if target.max_diff == 1:
-        _check_first_order(tape)
+    if target.max_diff is not None:
+        guards.check_order(tape, target.max_diff, orders_left(tape, target.max_diff))
     plan = target.plans.get(tape)
     if plan is None or plan.trainable != tape.trainable_params:
         plan = Jacobian(tape, argnum, options, target)
@@ -145,16 +122,6 @@ def _stochastic_shift(
 def named_options(arguments: dict[str, Any]) -> dict[str, Any]:
     """The shared options among a function's arguments."""
     return {name: arguments[name] for name in Options.__dataclass_fields__}
-
-
-def _check_first_order(tape: QuantumScript) -> None:
-    values = tape.get_parameters()
-    if not arrays.is_traced_twice(values):
-        return
-    message = "A second derivative would miss the circuit's share. Set max_diff=2 on the QNode."
-    if arrays.framework(*values) != "torch":
-        raise ValueError(message)
-    warnings.warn(message, stacklevel=2)  # create_graph=True may have been meant for other layers
 
 
 _stochastic_shift.__name__ = _stochastic_shift.__qualname__ = "stochastic_shift"
@@ -206,18 +173,17 @@ def _on_qnode(transform: Any, qnode: qml.QNode, args: tuple, kwargs: dict[str, A
     # The gradient tapes hold our gates, which only our method can differentiate once more.
     inner = copy(qnode)
     inner.diff_method, inner.gradient_kwargs = stochastic_shift, options
-    inner.func = _host.keeping_coefficients(qnode.func)
     inner.execute_kwargs.update(device_vjp=False, grad_on_execution="best")
 
     def transformed(node: qml.QNode, **changes: Any) -> qml.QNode:
         settings: dict[str, Any] = {**options, **own, **changes, "device": qnode.device}
         return transform.default_qnode_transform(node, args, settings)
 
-    return accepting_pytrees(inner, transformed, own.get("argnums"))
+    return gradient_qnode(inner, transformed, own.get("argnums"))
 
 
 def _hidden_values(tapes: Sequence[QuantumScript]) -> list[arrays.Tensor]:
     return [value for tape in tapes for op in tape.operations for value in all_values(op)]
 
 
-_host.install(stochastic_shift, is_ours, Target, _hidden_values)
+_host.install(stochastic_shift, is_ours, Target, _hidden_values, guards.check_foreign_transform)

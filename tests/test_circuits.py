@@ -33,6 +33,7 @@ def test_ordinary_gates_and_templates(framework):
         qml.ctrl(qml.Rot(p[2], p[1], 0.1, 0), [1, 2], control_values=[1, 0])
         qml.SingleExcitation(p[2], [0, 1])
         qml.GlobalPhase(p[1])
+        qml.ctrl(qml.PCPhase(p[0], 1, [1]), 0)
         return qml.expval(Z(0) @ X(1))
 
     check(circuit, framework)
@@ -66,6 +67,7 @@ MEASUREMENTS = {
     "trainable Hermitian": lambda p: qml.expval(
         qml.Hermitian(p[2] * qml.math.convert_like(A, p[2]), 0)
     ),
+    "multiple of the identity": lambda p: qml.expval(p[1] * qml.I()),
     "trainable var": lambda p: qml.var(p[2] * Z(0) + p[0] * X(0) + Y(1)),
 }
 
@@ -153,6 +155,7 @@ def test_statistics_of_mid_circuit_results(statistic, method):
 INPUTS = np.array([0.1, 0.7, -1.2])
 BATCHED = {
     "embedding": lambda p, x: (qml.AngleEmbedding(np.array([x, 2 * x]).T, [0, 1]), gate(p)),
+    "product": lambda p, x: (qml.RY(x, 0) @ qml.RX(0.3, 1), gate(p)),
     "coefficient": lambda p, x: qml.evolve(X(0) * x + p[0] * Z(0) + Y(1), p[1]),
     "time": lambda p, x: qml.evolve(X(0) + p[0] * Z(0) @ Y(1), x),
     "trainable": lambda p, x: (qml.RX(p[2] * qml.math.convert_like(x, p[2]), 0), gate(p)),

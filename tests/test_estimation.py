@@ -345,7 +345,13 @@ def test_a_qnode_that_splits_its_own_measurements():
             lambda q: sps.grad(q, total_shots=1000, max_circuits=3)(AT),
             "max_circuits=3 is too small",
         ),
-        (lambda q: jax.jit(sps.grad(q))(MIXED_AT), "not traced by jax.jit"),
+        (lambda q: jax.jit(sps.grad(q))(MIXED_AT), "nor traced by jax.jit"),
+        (lambda q: qml.jacobian(sps.grad(q))(AT), "neither differentiated"),
+        (lambda q: jax.jacobian(sps.metric_tensor(q))(MIXED_AT), "neither differentiated"),
+        (
+            lambda q: qml.grad(lambda y: sps.grad(ours(lambda x: rotation(x * y)))(AT[0]))(AT[1]),
+            "neither differentiated",
+        ),
         (
             lambda q: sps.grad(ours(lambda x: [qml.RX(x, 0), qml.probs(0)][1]))(AT[0]),
             "one qml.expval",

@@ -56,6 +56,12 @@ GATES = {
         2 * qml.Hamiltonian([0.5, 1.0], [X(0), Y(1)]) + p[0] * Z(0), p[1]
     ),
     "simplified": lambda p: qml.evolve(qml.simplify(h(p)), p[2]),
+    "simplified, not Pauli": lambda p: qml.evolve(
+        qml.simplify(p[0] * qml.Hadamard(0) + p[1] * (Y(0) @ qml.Hermitian(A, 1)) + X(0)), p[2]
+    ),
+    "TrotterProduct, scaled, not Pauli": lambda p: qml.TrotterProduct(
+        p[1] * (qml.Hadamard(0) + Y(0) @ X(1)), 1.0
+    ),
     "added number": lambda p: qml.evolve(X(0) + Z(0) @ Y(1) + p[0], p[1]),
     "complex amplitude": lambda p: qml.evolve(ladder(p) + Z(0) @ X(1), p[2]),
     "Hermitian": lambda p: qml.evolve(p[0] * qml.Hermitian(A, 0) + p[1] * X(0) @ X(1), p[2]),
@@ -92,6 +98,9 @@ PLAINLY = {
     "scaled Hamiltonian": lambda p: qml.evolve(Z(0) + p[0] * (0.5 * X(0) + 2 * Y(1)), p[1]),
     "Hamiltonian and term": lambda p: qml.evolve(X(0) + 2 * Y(1) + p[0] * Z(0), p[1]),
     "TrotterProduct, scaled": lambda p: qml.TrotterProduct(h(p), 0.7 * p[2], n=2),
+    "TrotterProduct, scaled, not Pauli": lambda p: qml.TrotterProduct(
+        qml.Hadamard(0) + Y(0) @ X(1), p[1]
+    ),
     "ControlledSequence": lambda p: [qml.ctrl(qml.evolve(h(p), 0.4 * k), 4 - k) for k in (1, 2)],
 }
 WRAPPERS = {
@@ -180,6 +189,19 @@ def test_any_wire_labels_keep_their_order(lowering):
 
     qnode = ours(circuit, sampler="gauss", lowering=lowering, trotter_error=1e-4)
     assert jacobian(qnode, 0.4) == pytest.approx(truth(circuit, 0.4), abs=1e-3)
+
+
+@pytest.mark.parametrize("point", [POINT, np.array([0.0, 1.0, 1.0])])
+@pytest.mark.parametrize(
+    "transform", [lambda qnode: qml.map_wires(qnode, {0: 1, 1: 0}), qml.simplify, qml.compile]
+)
+@pytest.mark.parametrize(
+    "name", ["evolve", "ApproxTimeEvolution", "CommutingEvolution", "TrotterProduct, 2"]
+)
+def test_under_transforms_of_the_qnode(name, transform, point):
+    circuit = around(GATES[name])
+    found = jacobian(transform(ours(circuit, sampler="gauss")), point)
+    assert found == pytest.approx(truth(circuit, point), abs=1e-8)
 
 
 def trotterised(steps, order):

@@ -5,7 +5,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from oracles import X, Y, Z, differences, is_unbiased, ours, stock
+from oracles import X, Y, Z, differences, is_unbiased, ours, spent, stock
 from pennylane import numpy as pnp
 
 import pennylane_sps as sps
@@ -90,6 +90,22 @@ def test_differentiating_the_transformed_qnode():
     assert qml.jacobian(gradient)(pnp.array(0.6)) == pytest.approx(
         hessian_truth(single, 0.6), abs=1e-7
     )
+
+
+def test_the_cache_of_max_diff_2_does_not_share_shots():
+    def rotation(x):
+        qml.RX(x, 0)
+        return qml.expval(Z(0))
+
+    qnode = ours(rotation, shots=[1000] * 3, max_diff=2)
+    cost = spent(qnode, lambda: qml.grad(lambda x: sum(qnode(x)))(pnp.array(0.5)))
+    assert cost["shots"] == 3 * 3000
+
+
+@pytest.mark.parametrize("derivative, x", [(qml.grad, pnp.array(0.6)), (jax.grad, 0.6)])
+def test_a_third_derivative_is_refused(derivative, x):
+    with pytest.raises(ValueError, match="past the second"):
+        derivative(derivative(derivative(ours(single, max_diff=2, num_samples=1))))(x)
 
 
 def test_a_second_derivative_that_would_be_wrong_is_refused():

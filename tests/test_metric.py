@@ -98,6 +98,16 @@ def test_other_frameworks(convert):
     assert np.asarray(found) == pytest.approx(metric_truth(layered, MIXED_AT), abs=1e-8)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_controlled_global_phase(method):
+    def circuit(x):
+        qml.Hadamard(0)
+        qml.ctrl(qml.GlobalPhase(x), 0)
+        return qml.expval(X(0))
+
+    assert sps.metric_tensor(ours(circuit), "diag", method)(pnp.array(0.3)) == pytest.approx(0.25)
+
+
 def test_a_pulse_program():
     def circuit(x):
         hamiltonian = Z(0) + (lambda p, t: p * jax.numpy.sin(t)) * X(0)

@@ -182,8 +182,15 @@ def test_noise_models_give_the_gradient_of_the_noisy_forward_circuit(name):
 
 @pytest.mark.parametrize("name", NOISE)
 def test_noise_added_to_the_device_is_refused(name):
-    with pytest.raises(ValueError, match="to the QNode instead of the device"):
-        jacobian(ours(plain, NOISE[name](qml.device("default.mixed", wires=2))), POINT)
+    def ordinary(p):
+        qml.RX(p[0], 0)
+        return qml.expval(Y(0))
+
+    device = NOISE[name](qml.device("default.mixed", wires=4))
+    for circuit in (plain, ordinary):
+        for route in (qml.grad, sps.grad, lambda qnode: sps.metric_tensor(qnode, method="swap")):
+            with pytest.raises(ValueError, match="to the QNode instead of the device"):
+                route(ours(circuit, device))(pnp.array(POINT))
 
 
 def test_noise_that_depends_on_the_parameters_is_refused():

@@ -48,6 +48,10 @@ BAD_GATES = {
         "product formula TrotterProduct",
     ),
     "postselection": (lambda x: (good(x), qml.measure(0, postselect=1)), "postselects"),
+    "left-over Hamiltonian": (
+        lambda x: qml.evolve(qml.Hamiltonian([0.3, 0.5], [X(0), Z(0)]).simplify() + x * Y(0)),
+        "applied as a gate.*outside the QNode",
+    ),
     "wide matrix term": (
         lambda x: qml.evolve(x * qml.Projector([0] * 11, range(11)) + X(0)),
         "Projector.*limited to 10 wires",
@@ -111,11 +115,21 @@ def test_such_a_measurement_still_runs_forward():
     assert qnode(qml.numpy.array(0.5)).shape == jax.jit(qnode)(0.5).shape == (10,)
 
 
-def test_postselection_before_the_trainable_gates_is_fine():
+def test_postselection_before_the_trainable_gates_is_fine_without_shots():
     circuit = with_gate(
         lambda x: (qml.RX(1.0, 1), qml.CNOT([1, 0]), qml.measure(1, postselect=1), good(x))
     )
     assert jacobian(ours(circuit, sampler="gauss"), 0.5) == pytest.approx(truth(circuit, 0.5))
+    refuses(ours(circuit, shots=100), "postselects, with shots")
+    with pytest.raises(ValueError, match="postselects, with shots"):
+        sps.grad(ours(circuit), total_shots=100)(qml.numpy.array(0.5))
+
+
+def test_the_natural_gradient_without_our_metric():
+    with pytest.raises(ValueError, match=r"metric_tensor gets Evolution wrong.*metric_tensor_fn"):
+        qml.QNGOptimizer().step(ours(with_gate(good)), qml.numpy.array(0.5))
+    ordinary = ours(with_gate(lambda x: qml.RX(x, 0)))
+    assert qml.metric_tensor(ordinary, approx="diag")(qml.numpy.array(0.5)) == pytest.approx(0.25)
 
 
 def test_a_dense_matrix_past_its_limit():

@@ -101,6 +101,7 @@ def test_the_drift_limited_rule_inserts_a_gate_of_the_same_family(wrap, sign):
     for tape, angle in zip(tapes, (np.pi / 4, -np.pi / 4), strict=True):
         expected = expm(1j * qml.matrix(sign * 0.05 * drift + angle * direction))
         assert qml.matrix(tape[1]) == pytest.approx(expected)
+        assert f"DriftRotation({angle:.2f})" in tape.draw(decimals=2)
 
 
 def test_nyquist_only_shifts():
@@ -186,6 +187,16 @@ def test_exact_rules_share_circuits_and_skip_absent_words(rule, per_word):
 
     assert gradient_circuits(ours(general, rule=rule), np.linspace(0.1, 0.8, 15)) == 15 * per_word
     assert gradient_circuits(ours(cross_resonance, rule=rule), 1.0) == 3 * per_word
+
+
+def test_the_hadamard_test_with_a_sparse_observable():
+    observable = qml.SparseHamiltonian((Y(0) @ Y(1)).sparse_matrix(), [0, 1])
+
+    def circuit(x):
+        qml.exp(X(0) + 2**0.5 * X(1) - x * (Z(0) @ X(1)), 1j)
+        return qml.expval(observable)
+
+    assert jacobian(ours(circuit, rule=sps.HadamardTest(2)), 1.0) == pytest.approx(CROSS_RESONANCE)
 
 
 def too_wide(x):

@@ -143,6 +143,8 @@ def test_on_a_qnode_with_several_and_nested_arguments():
     qnode = ours(circuit, sampler="gauss")
     by_a, by_b = sps.stochastic_shift(qnode)(pnp.array(MIXED_AT[0]), pnp.array(MIXED_AT[1:]))
     assert [by_a, *by_b] == pytest.approx(expected, abs=1e-8)
+    by_b = sps.stochastic_shift(qnode)(torch.tensor(MIXED_AT[0]), CONVERT["torch"](MIXED_AT[1:]))
+    assert by_b.detach().numpy() == pytest.approx(expected[1:], abs=1e-8)
     a, *b = jax.numpy.array(MIXED_AT)
     by_a, by_b = sps.stochastic_shift(qnode, argnums=[0, 1])(a, b)
     assert isinstance(by_b, list) and np.array([by_a, *by_b]) == pytest.approx(expected, abs=1e-8)

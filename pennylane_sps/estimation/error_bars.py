@@ -69,20 +69,27 @@ def measured(problem: Problem, rounds: list[Round], bounds: list[np.ndarray | No
         excess = np.clip(scatter - explained, 0, bound) if count > 1 else bound
         variance = np.where(np.isfinite(excess), known + excess, np.nan)
         # Welch–Satterthwaite: a variance that rests on few numbers widens the error bar.
-        doubt = known**2 / np.sum([outcome.freedom for outcome in outcomes], axis=0)
+        known_freedom = np.sum([outcome.freedom for outcome in outcomes], axis=0)
         scatter_freedom = np.maximum(scatter**2 / unsteadiness - 2, count - 1)
-        doubt += np.where((excess > 0) & (excess < bound), scatter**2 / scatter_freedom, 0)
+        doubt = known**2 / known_freedom
+        doubt += np.where((excess > 0) & (count > 1), scatter**2 / scatter_freedom, 0)
         freedom = np.where(doubt > 0, np.maximum(variance**2 / doubt, 1), np.inf)
-    widening = (stdtrit(freedom, 0.975) / ndtri(0.975)) ** 2
+    from_shots = _widening(known_freedom) * known
+    variance = np.minimum(_widening(freedom) * variance, from_shots + bound)
     # Shots that all agree do not prove that the next one would.
     resolution = np.max([outcome.resolution for outcome in outcomes], axis=0) / count
     return Measured(
         value + problem.offset,
-        np.maximum(widening * variance / count, resolution**2),
-        widening * excess / count,
+        np.maximum(variance / count, resolution**2),
+        np.maximum(variance - from_shots, 0) / count,
         sum(own.num_circuits for own in rounds),
         sum(own.total_shots for own in rounds),
     )
+
+
+def _widening(freedom: np.ndarray) -> np.ndarray:
+    """The factor on a variance that keeps ±1.96 standard errors a 95% interval."""
+    return (stdtrit(freedom, 0.975) / ndtri(0.975)) ** 2
 
 
 def _by_unit(rounds: list[Round], cell: int) -> np.ndarray:

@@ -41,7 +41,7 @@ class Problem:
     def __init__(
         self, linearised: Linearised, size: int, options: Options, device: Device, sampled: bool
     ) -> None:
-        self.tape = tape = linearised.tape
+        self.tape = tape = linearised.tape.copy(shots=1 if sampled else None)
         self.size, self.options, self.device = size, options, device
         if len(tape.measurements) != 1 or not isinstance(tape.measurements[0], ExpectationMP):
             raise ValueError(

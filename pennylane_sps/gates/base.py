@@ -125,13 +125,19 @@ class Gate(Operation):
         return (base_label or self.origin) + ("" if decimals is None else self._window(decimals))
 
     def _window(self, decimals: int) -> str:
-        """``[0.00→0.37]`` for a part of the gate; of a batch, the first split time and dots."""
+        """``[0.00→0.37]`` for a part of the gate."""
         if arrays.is_abstract(self.start, self.stop):
             return "[s]"
         ends = [np.atleast_1d(arrays.to_numpy(end)) for end in (self.start, self.stop)]
         if all((end == whole).all() for end, whole in zip(ends, self.span, strict=True)):
             return ""
-        return "[" + "→".join(f"{e[0]:.{decimals}f}" + "…" * (len(e) > 1) for e in ends) + "]"
+        return "[" + "→".join(printed(end, decimals) for end in ends) + "]"
+
+
+def printed(value: Tensor, decimals: int) -> str:
+    """A number or, for a batch, its first number and dots."""
+    first, *others = np.atleast_1d(arrays.to_numpy(value))
+    return f"{first:.{decimals}f}" + "…" * bool(others)
 
 
 @qml.ops.functions.bind_new_parameters.register

@@ -13,7 +13,7 @@ from .. import arrays
 from ..arrays import Tensor
 from ..kernels import pauli
 from ..sampling import Interval, Path, Point
-from .base import Gate, Term
+from .base import Gate, Term, printed
 from .exponent import Exponent
 from .occurrences import Occurrences
 
@@ -49,6 +49,15 @@ class StaticGate(Gate):
     def built_in_values(self) -> list[np.ndarray]:
         return [self.exponent.polynomial.matrix.real, np.array(self.exponent.schedule)]
 
+    def label(
+        self, decimals: int | None = None, base_label: str | None = None, cache: dict | None = None
+    ) -> str:
+        name = base_label or self.origin
+        is_short = 0 < len(self.variables) <= 3 and not arrays.is_abstract(*self.variables)
+        if decimals is not None and is_short:
+            name += f"({','.join(printed(value, decimals) for value in self.variables)})"
+        return super().label(decimals, name, cache)
+
     def frozen(self) -> Self:
         if self.is_live or not self.variables:
             return self
@@ -58,6 +67,7 @@ class StaticGate(Gate):
     def shifted(self, direction: np.ndarray) -> Callable[[Tensor], Operator]:
         """A maker of this gate with a multiple of ``direction`` added to its coefficients."""
         exponent = self.exponent.perturbed(np.ones(len(direction)), direction)
+        exponent = replace(exponent, origin=f"Shifted{self.origin}")
         rest = self.data[len(self.variables) :]
         return lambda shift: self.rebuilt(*self.variables, shift, *rest, exponent=exponent)
 

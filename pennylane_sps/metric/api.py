@@ -45,6 +45,7 @@ def metric_tensor(
     method: str = "overlap",
     *,
     argnum: Argnum = None,
+    progress: bool | None = None,
     num_samples: int | None = None,
     sampler: Sampler | None = None,
     rule: Rule | None = None,
@@ -68,6 +69,7 @@ def metric_tensor(
         method: ``"overlap"`` (no extra wires; unitary circuits), ``"swap"`` (twice the wires;
             noisy circuits too) or ``"hadamard"`` (one extra wire; unitary circuits).
         argnum: the arguments to differentiate, as in `estimate_gradient`.
+        progress: whether a long run shows a bar. By default, in a terminal or a notebook.
 
     The other options are those of `stochastic_shift`. Any that is left out comes from the
     QNode's ``gradient_kwargs``, if its ``diff_method`` is ours.
@@ -82,8 +84,11 @@ def metric_tensor(
     given = named_options(locals())
     check_qnode(qnode, "metric_tensor")
     check_choice("approx", approx, (None, "block-diag", "diag"))
+    check_choice("progress", progress, (None, True, False))
     check_choice("method", method, tuple(_METHODS))
-    options = Options.parse(inherited(qnode, given) | unknown, also=("approx", "method", "argnum"))
+    options = Options.parse(
+        inherited(qnode, given) | unknown, also=("approx", "method", "argnum", "progress")
+    )
     if isinstance(options.rule, HadamardTest):  # the same words, as states that have overlaps
         options = replace(options, rule=EffectiveGenerator())
     expander = Expander(TRACED, options.device_lowering)
@@ -102,7 +107,7 @@ def metric_tensor(
             measurer = _METHODS[method](linearised.tape, options, qnode.device)
             metric = _Metric(measurer, linearised, arguments, approx)
         draws, shots = draws_for(linearised.tape, options), linearised.tape.shots
-        results = [metric.measure(qnode, own, draws) for own in list(shots) or [None]]
+        results = [metric.measure(qnode, own, draws, progress) for own in list(shots) or [None]]
         return tuple(results) if shots.has_partitioned_shots else results[0]
 
     return evaluate
@@ -141,7 +146,9 @@ class _Metric:
         most = min(path.most_nodes(count), math.isqrt(shots) if shots else count)
         return path.reduced(sampler, count, most), most
 
-    def measure(self, qnode: qml.QNode, shots: int | None, draws: Draws) -> Any:
+    def measure(
+        self, qnode: qml.QNode, shots: int | None, draws: Draws, progress: bool | None
+    ) -> Any:
         plans = {own: self._plan(own, shots) for *parts, _ in self.pairs for _, own in parts}
         needed = sum(
             math.prod(plans[own][1] * own.width for _, own in parts) for *parts, _ in self.pairs
@@ -156,7 +163,7 @@ class _Metric:
                     for site, own in parts
                 ]
                 finishes.append(self.method.request(batch, sides[0], sides[1], shots))
-        with progress_bar(None, "shot" if shots else "circuit", None) as advance:
+        with progress_bar(None, "shot" if shots else "circuit", progress) as advance:
             results = batch.collect(Runner(qnode, None, draws.rng)(batch.tapes(), advance))
         tensor = np.zeros((self.arguments.size,) * 2)
         for (left, right, kept), finish in zip(self.pairs, finishes, strict=True):

@@ -43,7 +43,7 @@ class LayerExpander(Expander):
 def _is_simple(op: Operator) -> bool:
     try:
         return bool(op.has_generator) and len(op.generator().terms()[0]) == 1
-    except qml.exceptions.TermsUndefinedError:
+    except (qml.exceptions.TermsUndefinedError, IndexError):  # as for a controlled GlobalPhase
         return True
 
 

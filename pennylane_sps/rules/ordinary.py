@@ -21,7 +21,7 @@ def recipe(op: Operator, index: int) -> np.ndarray | None:
         return np.array(op.grad_recipe[index], dtype=float)
     try:
         frequencies = tuple(op.parameter_frequencies[index])
-    except qml.exceptions.ParameterFrequenciesUndefinedError:
+    except (qml.exceptions.ParameterFrequenciesUndefinedError, TypeError):  # as for ctrl(PCPhase)
         return None
     if not frequencies:
         return np.empty((0, 3))
