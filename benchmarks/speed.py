@@ -188,14 +188,14 @@ def report_pulse(name, stock, seconds, least):
 def smooth_pulse():
     import jax
 
-    hamiltonian = 0.5 * Z(0) @ Z(1) + Y(1) + (lambda p, t: p[0] * jax.numpy.sin(p[1] * t)) * X(0)
+    hamiltonian = 0.5 * Z(0) @ Z(1) + Y(1) + (lambda p, t: p * jax.numpy.sin(1.7 * t)) * X(0)
 
     def pulse(p):
         qml.evolve(hamiltonian, atol=1e-10, rtol=1e-10)([p], 2.0)
         return qml.expval(Z(0))
 
     def draw():
-        return jax.numpy.array(2 * fields(2))
+        return jax.numpy.array(2 * fields(1)[0])
 
     oracle = jax.jit(jax.grad(qml.QNode(pulse, DEVICE, diff_method="backprop")))
     gradient = jax.grad(ours(pulse, sampler="gauss", num_samples=16))
@@ -325,7 +325,7 @@ def trotter_workaround():
             ours(field_circuit(4), sampler="gauss", num_samples=nodes),
         ),
     ):
-        seconds, found = timed(qml.grad(qnode), values)
+        seconds, found = timed(qml.grad(qnode), values + 1e-9)  # new values: nothing is cached
         check(found, exact, 1e-4, name)
         gradient = sps.stochastic_shift if "ours" in name else qml.gradients.param_shift
         circuits = len(
