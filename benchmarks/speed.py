@@ -293,7 +293,7 @@ def tape_building():
 
 def trotter_workaround():
     """The fewest circuits with which each way gets the gradient to 1e-4."""
-    values, (drift, observable) = fields(4), model_a(4)
+    values, (drift, observable) = pnp.full(4, 0.5), model_a(4)
     exact = field_gradient(values)
 
     def trotterised(steps):

@@ -8,7 +8,7 @@ from pennylane.tape import QuantumScript
 
 from . import arrays
 from .expansion import all_values
-from .gates.lindblad import NoisyEvolution, untrainable_noise
+from .gates.noisy import NoisyEvolution, untrainable_noise
 from .rules.ordinary import no_rule
 from .sites import core_of
 

@@ -33,7 +33,7 @@ class PauliEvolution(StaticGate):
         exponent: Exponent,
         lowering: Lowering = Lowering(),  # noqa: B008 - it is immutable
     ) -> None:
-        self._hyperparameters = {"exponent": exponent, "lowering": lowering}
+        self.hyperparameters.update(exponent=exponent, lowering=lowering)
         super().__init__(*data, wires=wires)
 
     @property

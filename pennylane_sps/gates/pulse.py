@@ -46,7 +46,7 @@ class PulseEvolution(Gate):
         program: Program | Waveform,
         lowering: Lowering,
     ) -> None:
-        self._hyperparameters = {"program": program, "lowering": lowering}
+        self.hyperparameters.update(program=program, lowering=lowering)
         super().__init__(*data, wires=wires)
 
     @property

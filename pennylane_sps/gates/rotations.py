@@ -48,7 +48,7 @@ class PauliRotations(Operation):
     grad_method = None
 
     def __init__(self, angles: Tensor, wires: WiresLike, words: pauli.Words) -> None:
-        self._hyperparameters = {"words": words}
+        self.hyperparameters.update(words=words)
         super().__init__(angles, wires=wires)
 
     def evolve(self, states: np.ndarray) -> np.ndarray:
