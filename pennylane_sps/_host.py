@@ -76,7 +76,16 @@ def _register(transform: Any, is_ours: Callable, target: Callable, hidden_values
 
     @_patch("pennylane.workflow.qnode:_validate_diff_method", no_name)
     def validate(original: Callable, device: Any, diff_method: Any) -> None:
-        original(device, transform if is_ours(diff_method) else diff_method)
+        if is_ours(diff_method):
+            diff_method = transform
+        elif "stochastic" in str(diff_method).lower() and not isinstance(
+            diff_method, type(transform)
+        ):
+            raise qml.exceptions.QuantumFunctionError(
+                f"Differentiation method {diff_method} not recognized. Write "
+                'diff_method="stochastic-shift", and put its options in gradient_kwargs.'
+            )
+        original(device, diff_method)
 
     @_patch("pennylane.workflow.resolution:_resolve_diff_method", no_name)
     def resolve(original: Callable, config: Any, device: Any, *args: Any, **kwargs: Any) -> Any:

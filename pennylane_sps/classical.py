@@ -59,8 +59,9 @@ class Arguments:
             marked = [i for i, arg in enumerate(args) if any(map(_is_marked, _leaves(arg)))]
             if not marked:
                 raise ValueError(
-                    "No argument is trainable. Pass a tensor with requires_grad=True (such as "
-                    "qml.numpy.array(x)) or a JAX array, or name the arguments with argnum."
+                    "No argument is trainable. Pass, by position, a tensor with requires_grad=True "
+                    "(such as qml.numpy.array(x)) or a JAX array. argnum can name plain numbers "
+                    "too, but PennyLane's optimisers move only such tensors."
                 )
             argnum = marked[0] if len(marked) == 1 else marked
         self.is_single = np.ndim(argnum) == 0
@@ -145,8 +146,9 @@ class Linearised:
 def check_qnode(qnode: Any, caller: str) -> None:
     if not isinstance(qnode, qml.QNode):
         raise TypeError(
-            f"sps.{caller} needs a QNode, not {type(qnode).__name__}. Classical processing of the "
-            'arguments can go inside it; for any other cost, use diff_method="stochastic-shift".'
+            f"sps.{caller} needs a QNode, not {type(qnode).__name__}. It returns a function: write "
+            f"sps.{caller}(qnode)(x), and give an optimiser sps.{caller}(qnode). For a cost that "
+            'is no QNode, use diff_method="stochastic-shift".'
         )
 
 

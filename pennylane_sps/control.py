@@ -113,13 +113,26 @@ def gate_fidelity(
             f"wires {wires.tolist()}."
         )
 
+    if not callable(evolution):
+        raise TypeError(
+            "gate_fidelity: evolution must be a function of no arguments that applies the gates, "
+            "as in lambda: qml.evolve(H, t)."
+        )
+    gates = qml.tape.make_qscript(evolution)()
+    if touched := [wire for wire in gates.wires if wire in ancillas]:
+        raise ValueError(
+            f"gate_fidelity: the evolution acts on the ancillas {touched}. Choose ancillas that "
+            "it leaves alone."
+        )
+
     def entangle() -> None:
         for wire, ancilla in zip(wires, ancillas, strict=True):
             qml.Hadamard([ancilla])
             qml.CNOT([ancilla, wire])
 
     entangle()
-    evolution()
+    for gate in gates.operations:
+        qml.apply(gate)
     qml.adjoint(target, lazy=False)
     qml.adjoint(entangle, lazy=False)()
     return qml.expval(qml.Projector([0] * 2 * len(wires), wires=wires + ancillas))

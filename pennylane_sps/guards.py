@@ -66,7 +66,7 @@ def check_foreign_transform(qnode: qml.QNode, tape: QuantumScript) -> None:
             is_one_word = len(core.base.pauli_rep or ()) == 1
             if not is_one_word or any(map(arrays.may_vary, core.base.data)):
                 raise ValueError(
-                    f"PennyLane's {last.tape_transform.__name__} gets {op.name} wrong. Use "
-                    "sps.stochastic_shift or sps.metric_tensor; give qml.QNGOptimizer's step "
-                    "metric_tensor_fn=sps.metric_tensor(cost)."
+                    f"PennyLane's {last.tape_transform.__name__} can get {op.name} wrong. For a "
+                    "gradient, use sps.stochastic_shift. For a metric, use sps.metric_tensor: "
+                    "qml.QNGOptimizer().step(cost, x, metric_tensor_fn=sps.metric_tensor(cost))."
                 )

@@ -17,6 +17,16 @@ Environment = Hashable | Iterable[Hashable] | None
 
 DEFAULT_MAX_CIRCUITS = 200_000
 
+_BELONGS = {
+    "shots": "Set shots on the QNode, or total_shots in sps.estimate_gradient.",
+    **dict.fromkeys(
+        ("estimator", "total_shots", "precision"), "Budgets belong to sps.estimate_gradient."
+    ),
+    "epsilon": "Write rule=sps.DriftLimited(epsilon).",
+    "max_shift": "Write rule=sps.Nyquist(max_shift).",
+    "aux_wire": "Write rule=sps.HadamardTest(aux_wire).",
+}
+
 
 @dataclass(frozen=True)
 class Target:
@@ -52,6 +62,7 @@ class Options:
             raise ValueError(
                 f"Unknown option {', '.join(map(repr, unknown))} for the stochastic "
                 f"parameter-shift rule. The options are {', '.join([*also, *names])}."
+                + "".join(f" {_BELONGS[name]}" for name in unknown if name in _BELONGS)
             )
         return Options(**{name: value for name, value in given.items() if value is not None})
 

@@ -28,6 +28,8 @@ Tapes = tuple[Sequence[QuantumScript], Postprocess]
 
 
 def _parse(device: Device | Target | None, options: dict[str, Any]) -> tuple[Options, Target]:
+    if not (device is None or isinstance(device, Target | Device)):
+        raise ValueError(f"device={device!r} is not valid. Give the result of qml.device(...).")
     target = device if isinstance(device, Target) else Target(device)
     return Options.parse(options, also=_OWN_KEYWORDS), target
 

@@ -70,11 +70,13 @@ def test_fourier_amplitudes_and_phases(framework):
             "a row for each frequency",
         ),
         (lambda: sps.gate_fidelity(list, X(0), [0], [0]), "one ancilla for each"),
+        (lambda: sps.gate_fidelity(lambda: X(1), X(0), [0], [1]), r"acts on the ancillas \[1\]"),
+        (lambda: sps.gate_fidelity(X(0), X(0), [0], [1]), "function of no arguments"),
         (lambda: sps.gate_fidelity(list, X(5), [0], [1]), r"target acts on \[5\]"),
     ],
 )
 def test_bad_control_input(call, match):
-    with pytest.raises(ValueError, match=match):
+    with pytest.raises((ValueError, TypeError), match=match):
         call()
 
 

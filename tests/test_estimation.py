@@ -209,6 +209,9 @@ def test_the_qnodes_shots_and_options_are_the_default():
     qnode = ours(cross_resonance, shots=500, num_samples=4)
     assert sps.grad(qnode).cost(pnp.array(1.0)) == sps.Cost(8, 1000)
     assert sps.grad(qnode, num_samples=6).cost(pnp.array(1.0)) == sps.Cost(12, 1000)
+    with pytest.warns(qml.exceptions.PennyLaneDeprecationWarning):
+        found = sps.estimate_gradient(ours(rotation))(pnp.array(1.0), shots=7)
+    assert found.total_shots == 14
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -338,6 +341,17 @@ def test_a_qnode_that_splits_its_own_measurements():
         (lambda q: sps.grad(q, "single-measurement"), "Set total_shots or precision"),
         (lambda q: sps.grad(q, executor=4), "get_executor"),
         (lambda q: sps.grad(lambda x: q(x)), "needs a QNode"),
+        (lambda q: sps.grad(q, AT), "in a second call"),
+        (lambda q: sps.estimate_gradient(q).value, "Call it first"),
+        (
+            lambda q: qml.AdamOptimizer().step(q, AT, grad_fn=sps.estimate_gradient(q)),
+            "Use its .value",
+        ),
+        (
+            lambda q: qml.AdamOptimizer().step(q, AT, grad_fn=sps.grad),
+            r"optimiser sps.grad\(qnode\)",
+        ),
+        (lambda q: sps.grad(q)(p=AT), "by position"),
         (lambda q: sps.grad(q)(MIXED_AT), "No argument is trainable"),
         (lambda q: sps.grad(q, argnum=1)(AT), "argnum=1"),
         (lambda q: sps.grad(q)(AT * np.nan), "NaN"),
@@ -360,5 +374,5 @@ def test_a_qnode_that_splits_its_own_measurements():
     ],
 )
 def test_refusals(call, match):
-    with pytest.raises((ValueError, TypeError), match=match):
+    with pytest.raises((ValueError, TypeError, AttributeError), match=match):
         call(ours(mixed_circuit))

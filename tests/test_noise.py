@@ -137,6 +137,7 @@ def test_trainable_times_and_rates_are_refused(circuit, framework):
     "run, match",
     [
         (lambda: ours(noisy)(POINT), "Use default.mixed"),
+        (lambda: noisy(POINT, jumps=[qml.PhaseFlip(0.1, 0)]), "PhaseFlip is a channel"),
         (lambda: noisy(POINT, time=-1.0), "time of 0 or more"),
         (lambda: noisy(POINT, jumps=[np.eye(2)]), "does not fit the 2 wires"),
         (lambda: ours(noisy, "default.mixed")(POINT * 1j), "not unitary"),

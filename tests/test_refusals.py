@@ -85,6 +85,7 @@ def test_bad_gate(name, framework):
         ({"environment": ["bath"]}, r"\['bath'\].*neither in the circuit"),
         ({"num_samples": 10**6}, "2,000,000 circuits.*max_circuits=200,000"),
         ({"max_circuits": 3}, "max_circuits=3"),
+        ({"epsilon": 0.1}, r"rule=sps.DriftLimited\(epsilon\)"),
         ({"argnum": 4}, "argnum=4"),
     ],
 )
@@ -108,6 +109,12 @@ def test_a_measurement_without_a_gradient(measure, shots, framework):
     refuses(ours(with_gate(good, measure), shots=shots), "has no gradient", framework)
 
 
+@pytest.mark.parametrize("method", ["stochastic_shift", sps.stochastic_shift(sampler="gauss")])
+def test_a_method_that_is_nearly_ours(method):
+    with pytest.raises(qml.exceptions.QuantumFunctionError, match='Write diff_method="stochastic-'):
+        qml.QNode(cross_resonance, qml.device("default.qubit"), diff_method=method)
+
+
 def test_such_a_measurement_still_runs_forward():
     qnode = ours(with_gate(good, lambda: qml.sample(Z(0))), "lightning.qubit", shots=10, wires=1)
     with torch.no_grad():
@@ -126,7 +133,9 @@ def test_postselection_before_the_trainable_gates_is_fine_without_shots():
 
 
 def test_the_natural_gradient_without_our_metric():
-    with pytest.raises(ValueError, match=r"metric_tensor gets Evolution wrong.*metric_tensor_fn"):
+    with pytest.raises(
+        ValueError, match=r"metric_tensor can get Evolution wrong.*metric_tensor_fn"
+    ):
         qml.QNGOptimizer().step(ours(with_gate(good)), qml.numpy.array(0.5))
     ordinary = ours(with_gate(lambda x: qml.RX(x, 0)))
     assert qml.metric_tensor(ordinary, approx="diag")(qml.numpy.array(0.5)) == pytest.approx(0.25)

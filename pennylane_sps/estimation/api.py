@@ -5,7 +5,7 @@ import warnings
 from concurrent.futures import Executor
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pennylane as qml
@@ -45,6 +45,10 @@ class GradientEstimator:
     options: Options
 
     def __post_init__(self) -> None:
+        if not isinstance(self.estimator, str):
+            raise ValueError(
+                "The QNode's arguments go in a second call: sps.estimate_gradient(qnode)(x)."
+            )
         check_choice("estimator", self.estimator, tuple(ESTIMATORS))
         check_choice("progress", self.progress, (None, True, False))
         check_count("total_shots", self.total_shots)
@@ -54,27 +58,31 @@ class GradientEstimator:
                 f"executor={self.executor!r} is not a concurrent.futures.Executor. For a Dask "
                 "client, pass client.get_executor()."
             )
-        if self.estimator != "full" and not self._is_sampled:
+        if self.estimator != "full" and not (
+            self.total_shots or self.precision or self.qnode.shots
+        ):
             raise ValueError(
                 f'estimator="{self.estimator}" draws single shots, and there are none. Set '
                 "total_shots or precision."
             )
 
     @property
-    def _is_sampled(self) -> bool:
-        return bool(self.total_shots or self.precision or self.qnode.shots)
+    def value(self) -> NoReturn:
+        raise AttributeError(
+            "This is a function. Call it first: estimate_gradient(qnode)(x).value."
+        )
 
     def _prepare(self, args: tuple, kwargs: dict) -> tuple[Arguments, Estimator, int | None]:
         arguments = Arguments(args, self.argnum)
         expander = Expander(TRACED, self.options.device_lowering)
         linearised = linearise(self.qnode, arguments, kwargs, lambda tape: expander(tape)[0])
-        problem = Problem(
-            linearised, arguments.size, self.options, self.qnode.device, self._is_sampled
-        )
+        shots = linearised.tape.shots.total_shots
+        is_sampled = bool(self.total_shots or self.precision or shots)
+        problem = Problem(linearised, arguments.size, self.options, self.qnode.device, is_sampled)
         estimator = ESTIMATORS[self.estimator](problem)
         budget = self.total_shots
-        if budget is None and self.precision is None and self.qnode.shots:
-            budget = self.qnode.shots.total_shots * int(estimator.widths.sum())
+        if budget is None and self.precision is None and shots:
+            budget = shots * int(estimator.widths.sum())
         if problem.cells:
             check_budget(estimator, budget, self.options.max_circuits)
         return arguments, estimator, budget
@@ -143,7 +151,7 @@ class GradientEstimator:
         runner = Runner(self.qnode, self.executor, draws.rng)
         total = budget if self.precision is None else None
         with progress_bar(
-            total, "shot" if self._is_sampled else "circuit", self.progress
+            total, "shot" if budget or self.precision else "circuit", self.progress
         ) as advance:
 
             def run(shots: int | None, circuits: int) -> Measured:
@@ -211,8 +219,8 @@ def estimate_gradient(
         estimator: ``"full"`` runs every gate and term; ``"doubly-stochastic"`` draws them by
             weight; ``"single-measurement"`` draws the sign as well.
         total_shots: the most shots to spend on the whole gradient.
-        precision: the standard error that every entry must reach. The split times then grow
-            with the shots, and ``num_samples`` is only their least number.
+        precision: the standard error that every entry must reach, within ``total_shots`` if
+            given. The split times grow with the shots; ``num_samples`` is only their least number.
         argnum: the arguments to differentiate. By default those that require a gradient, or with
             JAX the first.
         executor: spreads the circuits over processes or machines.

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -72,6 +72,13 @@ class GradientEstimate:
             self._point,
             streams,
         )
+
+    def __mul__(self, other: Any) -> NoReturn:
+        raise TypeError(
+            "A GradientEstimate is no array. Use its .value, or sps.grad as an optimiser's grad_fn."
+        )
+
+    __rmul__ = __rsub__ = __mul__
 
     def __repr__(self) -> str:
         def show(tree: Any) -> str:

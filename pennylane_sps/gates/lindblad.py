@@ -121,6 +121,11 @@ def _rebind(op: LindbladEvolution, params: Sequence[Tensor]) -> LindbladEvolutio
 
 
 def _as_operator(jump: Operator | Tensor, wires: Wires) -> Operator:
+    if isinstance(jump, qml.operation.Channel):
+        raise ValueError(
+            f"LindbladEvolution: {jump.name} is a channel, not a jump operator. For decay at the "
+            "rate g, give g**0.5 * (qml.X(0) + 1j * qml.Y(0)) / 2."
+        )
     if isinstance(jump, Operator):
         return jump
     if qml.math.shape(jump) != (2 ** len(wires),) * 2:
