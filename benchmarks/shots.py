@@ -90,7 +90,7 @@ def stock_differences(circuit, x, exact):
     ):
         runs = {
             h: by_transform(transform, circuit, x, SHOTS // 2, h=h, **options)
-            for h in (0.05, 0.1, 0.15, 0.2, 0.3, 0.45)
+            for h in (0.1, 0.15, 0.2, 0.3, 0.45, 0.7, 1.0)
         }
         best = min(runs, key=lambda h: score(runs[h], exact, 100)[0])
         show(f"`{name}`, best step {best}", score(runs[best], exact, 400))

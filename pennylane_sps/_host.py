@@ -67,6 +67,7 @@ def install(
     """Make ``transform`` a diff_method, and trainable sums safe to write."""
     _register(transform, is_ours, target, hidden_values)
     _watch_qnodes(is_ours, check_tape)
+    _trace_by_public_jax(is_ours)
     _allow_products()
     _keep_coefficients()
 
@@ -132,6 +133,32 @@ def _watch_qnodes(is_ours: Callable, check_tape: Callable) -> None:
         if is_ours(qnode.diff_method):
             check_tape(qnode, tape)
         return tape
+
+
+def _trace_by_public_jax(is_ours: Callable) -> None:
+    """PennyLane finds a JAX circuit's trainable parameters by names that JAX 0.10 has removed."""
+
+    @_patch(
+        "pennylane.transforms.core.cotransform_cache:_jax_argnums_to_tape_trainable",
+        "sps.stochastic_shift(qnode) may fail on a newer JAX",
+    )
+    def trace(
+        original: Callable, qnode: Any, argnums: list, program: Any, args: tuple, kwargs: dict
+    ) -> tuple:
+        if not is_ours(qnode.diff_method):
+            return original(qnode, argnums, program, args, kwargs)
+        import jax
+
+        found: list[list] = []
+
+        def build(chosen: dict) -> None:
+            merged = [chosen.get(index, arg) for index, arg in enumerate(args)]
+            tape = qml.workflow.construct_tape(qnode, level=0)(*merged, **kwargs)
+            found.extend(own.get_parameters(trainable_only=False) for own in program((tape,))[0])
+
+        chosen = {index: args[index] for index in argnums}
+        jax.jvp(build, (chosen,), (chosen,))
+        return tuple(found)  # PennyLane only asks which of them are tracers
 
 
 def _is_scalar_tensor(value: Any) -> bool:
