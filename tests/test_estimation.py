@@ -210,7 +210,7 @@ def test_the_qnodes_shots_and_options_are_the_default():
     assert sps.grad(qnode).cost(pnp.array(1.0)) == sps.Cost(8, 1000)
     assert sps.grad(qnode, num_samples=6).cost(pnp.array(1.0)) == sps.Cost(12, 1000)
     with pytest.warns(qml.exceptions.PennyLaneDeprecationWarning):
-        found = sps.estimate_gradient(ours(rotation))(pnp.array(1.0), shots=7)
+        found = sps.estimate_gradient(qml.QNode(rotation, qnode.device))(pnp.array(1.0), shots=7)
     assert found.total_shots == 14
 
 
