@@ -167,6 +167,17 @@ def test_pulse_programs_in_single_precision():
     assert found == pytest.approx(ode_truth(circuit, parameters), abs=1e-5)
 
 
+def test_a_slice_that_no_split_time_reached_has_no_error_bar():
+    def circuit(p):
+        qml.evolve(Z(0) + qml.pulse.pwc(1.0) * X(0))([p], 1.0)
+        return qml.expval(Y(0))
+
+    found = sps.estimate_gradient(ours(circuit), total_shots=1000, num_samples=4, seed=0)(
+        jnp.ones(8)
+    )
+    assert np.isnan(found.std_error).sum() >= 4 and not (found.std_error == 0).any()
+
+
 def test_sampled_pulse_gradients_are_unbiased():
     circuit, parameters = pulse_circuit("piecewise")
     qnode = ours(circuit, shots=[20] * 200, num_samples=2, seed=0)

@@ -234,6 +234,17 @@ def test_precision_warns_when_the_budget_ends_first():
     assert found.std_error == pytest.approx(plain.std_error, rel=0.4)
 
 
+@pytest.mark.filterwarnings("ignore:The budget ended")
+@pytest.mark.parametrize("max_circuits", [4, 60, 200])
+def test_few_circuits_do_not_make_precision_burn_shots(max_circuits):
+    estimate = sps.estimate_gradient(
+        ours(cross_resonance), precision=0.01, max_circuits=max_circuits, seed=0
+    )
+    found = estimate(pnp.array(1.0))
+    assert found.num_circuits <= max_circuits and found.total_shots <= 2 * 4 / 0.01**2
+    assert abs(found.value - CROSS_RESONANCE) <= 5 * found.std_error
+
+
 def test_the_stopping_rule_does_not_bias_a_skewed_outcome():
     x, precision = 1.35, 0.012  # one shot in eighty disagrees with the rest
     values, errors = repeated(ours(rotation), x, 400, precision=precision)

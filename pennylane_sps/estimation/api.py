@@ -124,8 +124,7 @@ class GradientEstimator:
             )
 
         if not problem.cells:
-            exact = np.zeros(problem.size)
-            return estimate(Measured(problem.offset, exact, exact, 0, 0))
+            return estimate(Measured(problem.offset, np.zeros(problem.size), 0, 0))
         try:
             found = self._measure(estimator, budget, draws_for(problem.tape, self.options), stages)
         except BaseException as error:  # a keyboard interrupt too

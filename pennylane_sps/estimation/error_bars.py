@@ -20,11 +20,10 @@ class Round(NamedTuple):
 
 @dataclass(frozen=True)
 class Measured:
-    """A flat estimate. ``from_times`` is the part of ``variance`` that more shots do not lower."""
+    """An estimate, as flat arrays."""
 
     value: np.ndarray
     variance: np.ndarray
-    from_times: np.ndarray
     num_circuits: int
     total_shots: int
 
@@ -35,7 +34,6 @@ def combined(parts: Sequence[Measured], weights: Sequence[float]) -> Measured:
     return Measured(
         shares @ [part.value for part in parts],
         shares**2 @ [part.variance for part in parts],
-        shares**2 @ [part.from_times for part in parts],
         sum(part.num_circuits for part in parts),
         sum(part.total_shots for part in parts),
     )
@@ -78,10 +76,12 @@ def measured(problem: Problem, rounds: list[Round], bounds: list[np.ndarray | No
     variance = np.minimum(_widening(freedom) * variance, from_shots + bound)
     # Shots that all agree do not prove that the next one would.
     resolution = np.max([outcome.resolution for outcome in outcomes], axis=0) / count
+    variance = np.maximum(variance / count, resolution**2)
+    # A pulse's parameter may act at none of the split times that were drawn.
+    is_fed = problem.per_column([1.0] * len(problem.cells)) > 0
     return Measured(
         value + problem.offset,
-        np.maximum(variance / count, resolution**2),
-        np.maximum(variance - from_shots, 0) / count,
+        np.where(is_fed & (variance == 0), np.nan, variance),
         sum(own.num_circuits for own in rounds),
         sum(own.total_shots for own in rounds),
     )

@@ -7,12 +7,14 @@ Only if the cautious predictions of the variance fail do the weights change afte
 """
 
 import math
+import sys
 from collections.abc import Callable
 
 import numpy as np
 
 from .error_bars import Measured, combined
 from .estimators import Estimator
+from .stage import Stage
 
 _GROWTH = 8  # of a stage over the one before
 _LEAST_STAGE = 200  # shots
@@ -35,23 +37,21 @@ class _Predictor:
 
     def __init__(self, estimator: Estimator) -> None:
         self._prior = self._per_shot = estimator.unit_variance()
-        self._floor = np.zeros_like(self._prior)
         self._stages: list[Measured] = []
         self._shots_seen = math.inf
 
     def learn(self, stage: Measured) -> None:
         self._stages.append(stage)
-        shots = np.array([own.total_shots for own in self._stages])
-        from_shots = np.array([own.variance - own.from_times for own in self._stages])
-        self._shots_seen = shots.sum()
-        self._per_shot = shots**2 @ from_shots / shots.sum()
-        self._floor = np.average([own.from_times for own in self._stages], axis=0, weights=shots**2)
+        shots = [own.total_shots for own in self._stages]
+        self._shots_seen = sum(shots)
+        pooled = combined(self._stages, shots).variance * self._shots_seen
+        self._per_shot = np.where(np.isnan(pooled), self._prior, pooled)
 
     def __call__(self, shots: float) -> np.ndarray:
         # Rare outcomes make a variance a count of events, as uncertain as any Poisson count.
         event = 4 * self._prior * (1 / self._shots_seen + 1 / shots)
         raised = (np.sqrt(self._per_shot) + _CAUTION * np.sqrt(event) / 2) ** 2
-        return raised / shots + self._floor
+        return raised / shots
 
     def shots_for(self, variance: np.ndarray, least: int, most: float) -> int:
         """About the fewest shots, within limits, whose predicted variance is at most that."""
@@ -69,7 +69,7 @@ def sample_to_precision(
     run: Callable[[int, int], Measured],
 ) -> Measured:
     """``run(shots, circuits)`` measures one stage within those two budgets."""
-    least_shots, least_circuits = _least_stage(estimator), 2 * int(estimator.widths.sum())
+    least_shots = _least_stage(estimator)
     shots_left, circuits_left = total_shots or math.inf, max_circuits
     predict = _Predictor(estimator)
     stages: list[Measured] = []
@@ -83,21 +83,23 @@ def sample_to_precision(
         room = allowed / (weight_left * (_LAST_MARGIN if is_closing else 1))
         shots = predict.shots_for(room / aim, least_shots, largest)
         weight = min(aim, float(np.min(room / np.maximum(predict(shots), 1e-300))))
-        is_last = shots + least_shots > shots_left or circuits_left < 2 * least_circuits
+        # A stage short of circuits gains little from its shots, so none but the last may be.
+        circuits = Stage(estimator, shots, sys.maxsize, keeps_up=True).most_circuits
+        is_last = shots + least_shots > shots_left or 3 * circuits > circuits_left
         if is_last:
             most = min(shots_left, _GROWTH * forecast(estimator, precision))
             enough = predict.shots_for(allowed / (weight_left**2 * _LAST_MARGIN), shots, most)
             shots, weight = int(min(enough, shots_left)), weight_left
         weight = max(weight, weight_left * shots / shots_left)
 
-        stage = run(shots, circuits_left if is_last else circuits_left // 2)
+        stage = run(shots, circuits_left)
         stages.append(stage)
         weights.append(weight)
         shots_left -= stage.total_shots
         circuits_left -= stage.num_circuits
         weight_left -= weight
         allowed = allowed - weight**2 * stage.variance
-        can_go_on = shots_left >= least_shots // 2 and circuits_left >= least_circuits
+        can_go_on = not is_last and shots_left >= least_shots // 2
         if weight_left < 1e-12 or not np.all(allowed > 0) or not can_go_on:
             result = combined(stages, weights)
             if not (can_go_on and np.any(result.variance > precision**2)):

@@ -4,6 +4,7 @@ Comparing the rounds shows the error from the split times, and a run that fails 
 were finished.
 """
 
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -56,6 +57,13 @@ class Stage:
             self.num_rounds = int(max(1, min(wanted, affordable)))
             self.design = self._design()
         self.rounds: list[Round] = []
+
+    @property
+    def most_circuits(self) -> int:
+        return min(
+            self.num_rounds * int(self.estimator.widths @ self.design.limits),
+            self.budget or sys.maxsize,
+        )
 
     @property
     def _is_capped(self) -> bool:
