@@ -44,6 +44,10 @@ def is_traced(value: Tensor) -> bool:
     return requires_grad(value)
 
 
+def traced_indices(values: Sequence[Tensor]) -> list[int]:
+    return [index for index, value in enumerate(values) if is_traced(value)]
+
+
 def is_abstract(*values: Tensor) -> bool:
     """Whether some value is unknown, as under ``jax.jit``."""
     return any(framework(value) == "jax" and qml.math.is_abstract(value) for value in values)

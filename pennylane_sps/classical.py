@@ -159,7 +159,7 @@ def linearise(qnode: qml.QNode, arguments: Arguments, kwargs: dict, expand: Expa
     def parameters(flat: Tensor) -> list[Tensor]:
         tape = _single(expand(_user_tape(qnode, arguments.with_values(flat), kwargs)))
         values = tape.get_parameters(trainable_only=False)
-        traced = [index for index, value in enumerate(values) if arrays.is_traced(value)]
+        traced = arrays.traced_indices(values)
         with quietly():
             seen["tape"] = with_plain_values(tape).copy(trainable_params=traced)
         # An array or a complex number has no rule. Mark it, so that it is refused by name.

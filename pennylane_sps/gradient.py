@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,19 @@ class OnceDifferentiated(QuantumScript):
 def orders_left(tape: QuantumScript, max_diff: int) -> int:
     """How many more times the tape may be differentiated."""
     return 1 if isinstance(tape, OnceDifferentiated) else max_diff
+
+
+def joined(
+    parts: Sequence[tuple[Sequence[QuantumScript], Postprocess]], combine: Postprocess
+) -> tuple[list[QuantumScript], Postprocess]:
+    """Several batches as one. ``combine`` gets the processed results of each."""
+    edges = list(pairwise(accumulate((len(tapes) for tapes, _ in parts), initial=0)))
+
+    def postprocess(results: Sequence[Any]) -> Any:
+        pairs = zip(parts, edges, strict=True)
+        return combine([finish(results[low:high]) for (_, finish), (low, high) in pairs])
+
+    return [tape for tapes, _ in parts for tape in tapes], postprocess
 
 
 class Jacobian:
@@ -79,16 +93,10 @@ class Jacobian:
             self._operations = frozen_operations(self.tape)
             # Each entry of a shot vector is an independent estimate, with its own split times.
             parts = [self._for_shots(shots, draws) for shots in self.shot_counts]
-        tapes = [tape for own, _ in parts for tape in own]
+        is_vector = self.tape.shots.has_partitioned_shots
+        tapes, recombine = joined(parts, tuple if is_vector else itemgetter(0))
         for tape in tapes if self.is_live else ():
-            values = tape.get_parameters(trainable_only=False)
-            tape.trainable_params = [i for i, value in enumerate(values) if arrays.is_traced(value)]
-        edges = list(pairwise(accumulate((len(own) for own, _ in parts), initial=0)))
-
-        def recombine(results: Sequence[Any]) -> Any:
-            found = [finish(results[a:b]) for (_, finish), (a, b) in zip(parts, edges, strict=True)]
-            return tuple(found) if self.tape.shots.has_partitioned_shots else found[0]
-
+            tape.trainable_params = arrays.traced_indices(tape.get_parameters(trainable_only=False))
         return tapes, recombine
 
     def _batch(self) -> Batch:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from itertools import accumulate, pairwise
 from typing import Any
 
 import pennylane as qml
@@ -15,7 +14,7 @@ from . import _host, arrays, guards
 from .expansion import Expander, Postprocess, all_values
 from .gates.lowering import DEFAULT_TROTTER_ERROR, Kind
 from .gates.reader import DECLARED, TRACED
-from .gradient import Argnum, Jacobian, orders_left
+from .gradient import Argnum, Jacobian, joined, orders_left
 from .gradient_qnode import gradient_qnode
 from .options import DEFAULT_MAX_CIRCUITS, Environment, Options, Target
 from .rules.base import Rule
@@ -50,7 +49,7 @@ def _expand(
     if target.device is not None:
         guards.check_device(tapes[0], target.device)
     values = tapes[0].get_parameters(trainable_only=False) if is_diff_method else []
-    traced = [index for index, value in enumerate(values) if arrays.is_traced(value)]
+    traced = arrays.traced_indices(values)
     if arrays.is_abstract(*values):
         guards.forbid_trained_arrays(tapes[0])
     elif traced and arrays.framework(*values) != "jax":
@@ -143,15 +142,7 @@ def _on_tape(tape: QuantumScript, *args: Any, **kwargs: Any) -> Tapes:
         # expansion could not tell which are trainable.
         return _stochastic_shift(tape, *args, **kwargs)
     expanded, join = _expand(tape, *args, **kwargs)
-    parts = [_stochastic_shift(own, *args, **kwargs) for own in expanded]
-    edges = list(pairwise(accumulate((len(tapes) for tapes, _ in parts), initial=0)))
-
-    def postprocess(results: Sequence[Any]) -> Any:
-        return join(
-            [finish(results[a:b]) for (_, finish), (a, b) in zip(parts, edges, strict=True)]
-        )
-
-    return [own for tapes, _ in parts for own in tapes], postprocess
+    return joined([_stochastic_shift(own, *args, **kwargs) for own in expanded], join)
 
 
 def is_ours(diff_method: Any) -> bool:

@@ -132,20 +132,21 @@ def _read(op: Operator, reader: Reader) -> tuple[list[Expression], Stretches]:
     steps = settings.get("n", 1)
     if not isinstance(steps, int | np.integer) or steps < 1:
         raise ValueError(f"{op.name}: the number of steps n must be a positive integer: {steps!r}.")
-    written = settings["base" if isinstance(op, qml.TrotterProduct) else "hamiltonian"]
-    is_time_first = isinstance(op, qml.CommutingEvolution)
-    time = reader.scalar(op.data[0]) if is_time_first else None
-    current = _with_data(written, op.data[1:] if is_time_first else op.data[:-1])
-    terms = [
-        reader.operator(term) for term in (current.operands if "order" in settings else [current])
-    ]
-    time = reader.scalar(op.data[-1]) if time is None else time
-    if "order" in settings:
+    if isinstance(op, qml.TrotterProduct):
+        terms = [reader.operator(term) for term in _with_data(settings["base"], op.data[:-1])]
+        time = reader.scalar(op.data[-1])
         step = _suzuki(settings["order"], len(terms), 1 / steps)[::-1]
         return [time * term for term in terms], step * steps
+    written = settings["hamiltonian"]
+    if isinstance(op, qml.CommutingEvolution):
+        time = reader.scalar(op.data[0])
+        hamiltonian = reader.operator(_with_data(written, op.data[1:]))
+    else:
+        hamiltonian = reader.operator(_with_data(written, op.data[:-1]))
+        time = reader.scalar(op.data[-1])
     # These two rotate about each word of pauli_rep in turn, and leave out the identity.
     by_word = {word: Expression() for word in written.pauli_rep}
-    for (monomial, word), value in (minus * time * terms[0]).items():
+    for (monomial, word), value in (minus * time * hamiltonian).items():
         by_word.setdefault(word, Expression())[monomial, word] = value
     groups = [group for word, group in by_word.items() if word] or [Expression()]
     return groups, [(index, 1 / steps) for index in range(len(groups))] * steps
