@@ -13,7 +13,7 @@ from pennylane.tape import QuantumScript
 from . import arrays
 from .arrays import Tensor
 from .gates.base import Gate
-from .recording import quietly
+from .host.recording import quietly
 from .rules.base import Replacement
 from .sites import Site
 

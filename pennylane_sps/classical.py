@@ -12,12 +12,14 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from . import _host, arrays
+from . import arrays
 from .arrays import Tensor
 from .expansion import with_plain_values
 from .gradient import Argnum
 from .guards import check_device
-from .recording import quietly
+from .host.capture import refuse_compilation
+from .host.coefficients import keeping_coefficients
+from .host.recording import quietly
 from .sites import Blocks, blocks_for
 
 # These only say how to measure, and we group the terms ourselves.
@@ -50,7 +52,7 @@ class Arguments:
     """The arguments to differentiate, laid out as one flat vector of columns."""
 
     def __init__(self, args: tuple, argnum: Argnum) -> None:
-        _host.refuse_compilation()
+        refuse_compilation()
         self.args = args
         self.framework = arrays.framework(*(x for x in _leaves(args) if hasattr(x, "dtype")))
         if argnum is None and self.framework == "jax":
@@ -192,7 +194,7 @@ def _user_tape(qnode: qml.QNode, args: list, kwargs: dict) -> QuantumScript:
     for step in qnode.compile_pipeline:
         if getattr(step.tape_transform, "__name__", None) in _MEASUREMENT_TRANSFORMS:
             bare.compile_pipeline.remove(step)
-    construct = _host.keeping_coefficients(qml.workflow.construct_batch(bare, level="user"))
+    construct = keeping_coefficients(qml.workflow.construct_batch(bare, level="user"))
     tapes, postprocess = construct(*args, **kwargs)
     marker = np.array(np.pi)
     is_plain = len(tapes) == 1 and not bare.compile_pipeline.has_final_transform

@@ -13,7 +13,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from . import _host
+from .devices.seeds import device_entropy, replays_shots, reseeded
 
 TASKS = 8  # that one batch is cut into for an executor
 _MAX_TAPES = 200  # in one call to a device
@@ -91,8 +91,8 @@ class Runner:
 
     def _here(self, tasks: list[list[QuantumScript]]) -> Iterator[tuple[int, Sequence[Any]]]:
         for index, tapes in enumerate(tasks):
-            if _host.replays_shots(self._device):
-                found = _execute(tapes, _host.reseeded(self._device, self._seed()), self._settings)
+            if replays_shots(self._device):
+                found = _execute(tapes, reseeded(self._device, self._seed()), self._settings)
                 self._track(tapes)
             else:
                 found = _execute(tapes, self._device, self._settings)
@@ -106,7 +106,7 @@ class Runner:
         try:
             for index, tapes in enumerate(tasks):
                 seed = self._seed()
-                job = tapes, _host.reseeded(self._device, seed), self._settings, seed, os.getpid()
+                job = tapes, reseeded(self._device, seed), self._settings, seed, os.getpid()
                 futures[self._executor.submit(_execute_in_worker, *job)] = index
             for future in as_completed(futures):
                 found = future.result()
@@ -117,9 +117,9 @@ class Runner:
                 future.cancel()
 
     def _seed(self) -> int:
-        if _host.replays_shots(self._device):
+        if replays_shots(self._device):
             return int(self._rng.integers(2**63))
-        own = _host.device_entropy(self._device)
+        own = device_entropy(self._device)
         return int(np.random.default_rng().integers(2**63)) if own is None else own
 
     def _track(self, tapes: list[QuantumScript]) -> None:

@@ -18,8 +18,8 @@ from .gates.lowering import Lowering
 from .gates.polynomial import Polynomial, sum_operator
 from .gates.reader import TRACED, Flag, Marks, Reader
 from .gates.recognise import Lifted
+from .host.recording import quietly
 from .kernels.pauli import MAX_DENSE_WIRES
-from .recording import quietly
 from .rules.ordinary import recipe
 
 Postprocess = Callable[[Sequence[Any]], Any]

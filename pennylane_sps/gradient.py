@@ -16,9 +16,9 @@ from . import arrays
 from .arrays import Tensor
 from .batching import Batch, Template, replacing, rows, state_size
 from .expansion import Postprocess, with_plain_values
+from .host.recording import quietly
 from .options import Options, Target
 from .readout import Readout
-from .recording import quietly
 from .rules.base import Replacement
 from .sampling import Draws, share_out
 from .sites import blocks_for, draws_for, find_sites, frozen_operations, has_mid_measurement

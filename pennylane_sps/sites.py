@@ -10,8 +10,9 @@ from pennylane.devices import Device
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from . import _host, arrays
+from . import arrays
 from .arrays import Tensor
+from .devices.capabilities import adds_noise
 from .gates.base import Gate
 from .options import Options
 from .rules import ordinary
@@ -170,7 +171,7 @@ def _check_site(site: Site, options: Options, device: Device | None) -> None:
                 "effective-generator rules. Train only the strengths of terms on the register, "
                 "with PauliInsertion, DriftLimited or Nyquist."
             )
-    if _host.adds_noise(device):
+    if adds_noise(device):
         raise ValueError(
             f"The device adds noise gate by gate, so the circuits that differentiate {name} would "
             "get other noise than the forward circuit, and bias the result. Apply qml.add_noise or "

@@ -10,12 +10,14 @@ from pennylane.devices import Device
 from pennylane.gradients.gradient_transform import contract_qjac_with_cjac
 from pennylane.tape import QuantumScript
 
-from . import _host, arrays, guards
+from . import arrays, guards
 from .expansion import Expander, Postprocess, all_values
 from .gates.lowering import DEFAULT_TROTTER_ERROR, Kind
 from .gates.reader import DECLARED, TRACED
 from .gradient import Argnum, Jacobian, joined, orders_left
 from .gradient_qnode import gradient_qnode
+from .host.capture import refuse_compilation
+from .host.registration import install
 from .options import DEFAULT_MAX_CIRCUITS, Environment, Options, Target
 from .rules.base import Rule
 from .sampling import Sampler, Seed
@@ -42,7 +44,7 @@ def _expand(
 ) -> Tapes:
     """Lift the evolutions. This sees the forward tape too, so that any device can run it."""
     options, target = _parse(device, given)
-    _host.refuse_compilation()
+    refuse_compilation()
     is_diff_method = target.max_diff is not None
     lowering = replace(options.device_lowering, detaches=is_diff_method)
     tapes, postprocess = Expander(TRACED if is_diff_method else DECLARED, lowering)(tape)
@@ -179,4 +181,4 @@ def _hidden_values(tapes: Sequence[QuantumScript]) -> list[arrays.Tensor]:
     return [value for tape in tapes for op in tape.operations for value in all_values(op)]
 
 
-_host.install(stochastic_shift, is_ours, Target, _hidden_values, guards.check_foreign_transform)
+install(stochastic_shift, is_ours, Target, _hidden_values, guards.check_foreign_transform)

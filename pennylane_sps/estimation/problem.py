@@ -13,9 +13,9 @@ from pennylane.wires import Wires
 from ..batching import Batch, Template, replacing, state_size
 from ..classical import Linearised
 from ..gates.base import Term
+from ..host.recording import quietly
 from ..options import Options
 from ..readout import Observable
-from ..recording import quietly
 from ..rules.base import Component, Replacement
 from ..sampling import Point
 from ..sites import find_sites, frozen_operations, has_mid_measurement

@@ -11,7 +11,7 @@ from pennylane.operation import Operation, Operator
 
 from .. import arrays
 from ..arrays import Tensor
-from ..recording import quietly
+from ..host.recording import quietly
 from ..sampling import Path, fingerprint
 
 

@@ -9,9 +9,9 @@ from pennylane.wires import WiresLike
 
 from .. import arrays
 from ..arrays import Tensor
+from ..host.recording import decomposes_in_graph, queued
 from ..kernels import propagate
 from ..kernels.pauli import PauliSum
-from ..recording import decomposes_in_graph, queued
 from .exponent import Exponent
 from .lowering import Lowering, check_dense, lower
 from .simulation import simulated

@@ -8,9 +8,10 @@ import pennylane as qml
 from pennylane.operation import Operation, Operator
 from pennylane.wires import Wires
 
-from .. import _host, arrays
+from .. import arrays
 from ..arrays import Tensor
-from ..recording import queued, quietly
+from ..host.capture import capture_with_list
+from ..host.recording import queued, quietly
 from .exponent import Exponent
 from .noisy import NoisyEvolution, two_sided
 from .polynomial import Expression, Polynomial
@@ -106,7 +107,7 @@ class LindbladEvolution(Operation):
         return cls(*data)
 
 
-_host.capture_with_list(LindbladEvolution)
+capture_with_list(LindbladEvolution)
 
 
 @qml.ops.functions.bind_new_parameters.register

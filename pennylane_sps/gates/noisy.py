@@ -10,7 +10,7 @@ from pennylane.wires import WiresLike
 
 from .. import arrays
 from ..arrays import Tensor
-from ..recording import quietly
+from ..host.recording import quietly
 from .evolution import dense_generators
 from .exponent import Exponent
 from .static import StaticGate

@@ -12,8 +12,8 @@ from pennylane.wires import WiresLike
 
 from .. import arrays
 from ..arrays import Tensor
+from ..host.recording import decomposes_in_graph, queued
 from ..kernels.pauli import is_identity
-from ..recording import decomposes_in_graph, queued
 from .base import Gate, Term
 from .evolution import PauliEvolution
 from .exponent import Exponent

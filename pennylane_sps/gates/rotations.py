@@ -9,8 +9,8 @@ from pennylane.wires import Wires, WiresLike
 
 from .. import arrays
 from ..arrays import Tensor
+from ..host.recording import decomposes_in_graph, queued, quietly
 from ..kernels import pauli
-from ..recording import decomposes_in_graph, queued, quietly
 from ..sampling import fingerprint
 from .polynomial import support
 from .simulation import simulated

@@ -9,7 +9,7 @@ from pennylane.operation import Operator
 
 from .. import arrays
 from ..arrays import Tensor
-from ..recording import quietly
+from ..host.recording import quietly
 
 _C = TypeVar("_C", bound=type)
 

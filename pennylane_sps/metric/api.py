@@ -17,8 +17,8 @@ from ..expansion import Expander
 from ..gates.lowering import Kind
 from ..gates.reader import TRACED
 from ..gradient import Argnum
+from ..host.recording import quietly
 from ..options import Environment, Options, check_choice
-from ..recording import quietly
 from ..rules.base import Component, Rule
 from ..rules.effective import EffectiveGenerator
 from ..rules.hadamard import HadamardTest

@@ -13,9 +13,9 @@ from pennylane.devices import Device
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from .. import _host
 from ..arrays import Tensor
 from ..batching import Batch, Template, rows
+from ..devices.capabilities import adds_noise
 from ..options import Options
 from ..rules.base import Circuits, Component, Replacement
 from ..sampling import share_out
@@ -65,7 +65,7 @@ class Method(ABC):
             if isinstance(op, kinds)
         ]
         causes += ["it has environment wires"] * bool(self.options.environment_wires)
-        causes += ["its device adds noise"] * _host.adds_noise(self.device)
+        causes += ["its device adds noise"] * adds_noise(self.device)
         if causes:
             raise ValueError(
                 f'method="{self.name}" is for unitary circuits, and this one is noisy: '

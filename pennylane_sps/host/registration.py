@@ -1,0 +1,116 @@
+"""Making our transform a ``diff_method``."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pennylane as qml
+
+from .. import arrays
+from . import coefficients
+from .capture import refuse_compilation
+from .coefficients import LOST, keeping_coefficients
+from .patching import patch
+
+
+def install(
+    transform: Any,
+    is_ours: Callable[[Any], bool],
+    target: Callable[[Any, int], Any],
+    hidden_values: Callable[[Sequence[Any]], list],
+    check_tape: Callable[[Any, Any], None],
+) -> None:
+    """Make ``transform`` a diff_method, and trainable sums safe to write."""
+    _register(transform, is_ours, target, hidden_values)
+    _watch_qnodes(is_ours, check_tape)
+    _trace_by_public_jax(is_ours)
+    coefficients.install()
+
+
+def _register(transform: Any, is_ours: Callable, target: Callable, hidden_values: Callable) -> None:
+    no_name = 'diff_method="stochastic-shift" is not available'
+
+    @patch("pennylane.workflow.qnode:_validate_diff_method", no_name)
+    def validate(original: Callable, device: Any, diff_method: Any) -> None:
+        if is_ours(diff_method):
+            diff_method = transform
+        elif "stochastic" in str(diff_method).lower() and not isinstance(
+            diff_method, type(transform)
+        ):
+            raise qml.exceptions.QuantumFunctionError(
+                f"Differentiation method {diff_method} not recognized. Write "
+                'diff_method="stochastic-shift", and put its options in gradient_kwargs.'
+            )
+        original(device, diff_method)
+
+    @patch("pennylane.workflow.resolution:_resolve_diff_method", no_name)
+    def resolve(original: Callable, config: Any, device: Any, *args: Any, **kwargs: Any) -> Any:
+        if not is_ours(config.gradient_method):
+            return original(config, device, *args, **kwargs)
+        options = {**config.gradient_keyword_arguments}
+        options["device"] = target(device, config.derivative_order)
+        return replace(config, gradient_method=transform, gradient_keyword_arguments=options)
+
+    @patch(
+        "pennylane.workflow.resolution:_resolve_execution_config",
+        "parameters inside qml.evolve do not select the interface",
+    )
+    def configure(original: Callable, config: Any, device: Any, tapes: Sequence[Any]) -> Any:
+        if not is_ours(config.gradient_method):
+            return original(config, device, tapes)
+        # interface="auto" was resolved from op.data, where qml.evolve shows only its time.
+        shown = [value for tape in tapes for value in tape.get_parameters(trainable_only=False)]
+        is_auto = config.interface.value == arrays.framework(*shown).replace("scipy", "numpy")
+        is_open = config.interface.value in ("numpy", "autograd") and not any(
+            map(arrays.is_traced, shown)
+        )
+        if is_auto and is_open and (hidden := list(filter(arrays.may_vary, hidden_values(tapes)))):
+            config = replace(config, interface=arrays.framework(*hidden))
+        resolved = original(config, device, tapes)
+        # With a JAX key as its seed, default.qubit would have jit trace the transform. In a
+        # callback it sees real values, which it needs to count and draw the split times.
+        if not resolved.convert_to_numpy and not arrays.is_abstract(device._prng_seed):
+            resolved = replace(resolved, convert_to_numpy=True)
+        return resolved
+
+
+def _watch_qnodes(is_ours: Callable, check_tape: Callable) -> None:
+    @patch("pennylane.workflow.qnode:QNode.__call__", LOST)
+    def call(original: Callable, qnode: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if not is_ours(qnode.diff_method):
+            return original(qnode, *args, **kwargs)
+        refuse_compilation()
+        return keeping_coefficients(original)(qnode, *args, **kwargs)  # in its transforms too
+
+    @patch("pennylane.workflow.qnode:QNode.construct", "qml.metric_tensor is not refused")
+    def construct(original: Callable, qnode: Any, *args: Any, **kwargs: Any) -> Any:
+        tape = original(qnode, *args, **kwargs)
+        if is_ours(qnode.diff_method):
+            check_tape(qnode, tape)
+        return tape
+
+
+def _trace_by_public_jax(is_ours: Callable) -> None:
+    """PennyLane finds a JAX circuit's trainable parameters by names that JAX 0.10 has removed."""
+
+    @patch(
+        "pennylane.transforms.core.cotransform_cache:_jax_argnums_to_tape_trainable",
+        "sps.stochastic_shift(qnode) may fail on a newer JAX",
+    )
+    def trace(
+        original: Callable, qnode: Any, argnums: list, program: Any, args: tuple, kwargs: dict
+    ) -> tuple:
+        if not is_ours(qnode.diff_method):
+            return original(qnode, argnums, program, args, kwargs)
+        import jax
+
+        found: list[list] = []
+
+        def build(chosen: dict) -> None:
+            merged = [chosen.get(index, arg) for index, arg in enumerate(args)]
+            tape = qml.workflow.construct_tape(qnode, level=0)(*merged, **kwargs)
+            found.extend(own.get_parameters(trainable_only=False) for own in program((tape,))[0])
+
+        chosen = {index: args[index] for index in argnums}
+        jax.jvp(build, (chosen,), (chosen,))
+        return tuple(found)  # PennyLane only asks which of them are tracers
