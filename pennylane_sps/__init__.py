@@ -3,6 +3,7 @@
 Importing this package registers ``diff_method="stochastic-shift"`` with PennyLane.
 """
 
+from . import drop_in as _drop_in
 from .control import fourier_amplitudes, gate_fidelity, piecewise_evolution
 from .estimation.api import estimate_gradient, grad
 from .estimation.result import Cost, GradientEstimate
@@ -14,6 +15,8 @@ from .rules.hadamard import HadamardTest
 from .rules.insertion import PauliInsertion
 from .rules.nyquist import Nyquist
 from .transform import stochastic_shift
+
+_drop_in.install()
 
 __version__ = "0.1.0"
 

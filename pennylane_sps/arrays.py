@@ -8,6 +8,7 @@ import autoray
 import numpy as np
 import pennylane as qml
 import scipy.linalg
+from autograd.extend import defvjp, primitive
 from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import getval
 
@@ -74,6 +75,23 @@ def forbid_derivative(value: Tensor, error: Exception) -> None:
     identity(value)
 
 
+def without_gradient(value: Tensor, error: Exception) -> Tensor:
+    """The value, which raises the error if autograd or Torch later needs its derivative."""
+
+    def refuse(cotangent: Tensor) -> Tensor:
+        if cotangent is not None and cotangent.any():
+            raise error
+        return cotangent
+
+    if isinstance(value, ArrayBox):
+        identity = primitive(lambda x: x)
+        defvjp(identity, lambda *_: refuse)
+        return identity(value)
+    if is_traced(value):
+        value.register_hook(refuse)
+    return value
+
+
 def is_complex(value: Tensor) -> bool:
     """Whether the type, not the value, is complex."""
     dtype = getattr(value, "dtype", type(value))
@@ -90,7 +108,7 @@ def to_numpy(value: Tensor) -> Any:
         return value
     if kind == "torch":
         value = value.numpy(force=True)
-    array = np.asarray(value if kind in ("numpy", "torch") else qml.math.to_numpy(value))
+    array = np.asarray(qml.math.to_numpy(value) if kind == "jax" else value)
     if array.dtype.kind in "fc":
         array = array.astype(np.result_type(array, float), copy=False)
     return array if array.ndim else array.item()

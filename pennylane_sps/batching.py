@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import MeasurementProcess
+from pennylane.measurements import MeasurementProcess, ShadowExpvalMP, Shots
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from . import arrays
 from .arrays import Tensor
+from .cones import postselects
 from .gates.base import Gate
 from .host.recording import quietly
 from .rules.base import Replacement
-from .sites import Site
+from .sites import Site, has_mid_measurement
 
 CHUNK_BYTES = 32 * 2**20  # of states and samples in one broadcast tape
 
@@ -49,7 +50,9 @@ class Batch:
         state_size: int,
         tape_class: type[QuantumScript] = QuantumScript,
         least_tapes: int = 1,
+        shot_vector: Shots | None = None,
     ) -> None:
+        self._shot_vector = shot_vector  # for every circuit, in place of its own shots
         self._least_tapes = least_tapes
         self._broadcast = broadcast
         self._state_size = state_size
@@ -74,9 +77,8 @@ class Batch:
             for template, requests in self._requests.items():
                 for indices, settings, shots in self._chunks(template, requests):
                     operations = _lowered(template.operations(*settings))
-                    tapes.append(
-                        self._tape_class(operations, template.measurements, shots or None, [])
-                    )
+                    own = self._shot_vector or shots or None
+                    tapes.append(self._tape_class(operations, template.measurements, own, []))
                     self._packed.append((template, indices))
         return tapes
 
@@ -97,6 +99,12 @@ class Batch:
             for chunk in np.array_split(alike, -(-len(alike) // most)):
                 chosen = [c[chunk] if len(chunk) > 1 else c[chunk[0]].item() for c in columns]
                 yield indices[chunk], chosen, count
+
+    def collect_each(self, results: Sequence[Any]) -> list[list[Tensor]]:
+        """`collect`, for each entry of the shot vector."""
+        if self._shot_vector is None or not len(results):
+            return [self.collect(results)]
+        return [self.collect(entry) for entry in zip(*results, strict=True)]
 
     def collect(self, results: Sequence[Any]) -> list[Tensor]:
         """For each quantity that the templates read, an array with a row per circuit."""
@@ -145,6 +153,11 @@ def _tiled(op: Operator, copies: int) -> Operator:
     pairs = zip(op.data, op.ndim_params, strict=True)
     data = [np.concatenate([d] * copies) if np.ndim(d) > ndim else d for d, ndim in pairs]
     return qml.ops.functions.bind_new_parameters(op, data)
+
+
+def can_broadcast(tape: QuantumScript) -> bool:
+    has_shadow = any(isinstance(mp, ShadowExpvalMP) for mp in tape.measurements)
+    return not (has_shadow or has_mid_measurement(tape) or any(map(postselects, tape.operations)))
 
 
 def state_size(tape: QuantumScript, device: Any) -> int:

@@ -15,11 +15,11 @@ from .arrays import Tensor
 from .gates import recognise
 from .gates.base import Gate
 from .gates.lowering import Lowering
-from .gates.polynomial import Polynomial, sum_operator
-from .gates.reader import TRACED, Flag, Marks, Reader
+from .gates.reader import DECLARED, TRACED, Flag, Marks
 from .gates.recognise import Lifted
 from .host.recording import quietly
 from .kernels.pauli import MAX_DENSE_WIRES
+from .observables import linear_in_parameters, with_observable
 from .rules.ordinary import recipe
 
 Postprocess = Callable[[Sequence[Any]], Any]
@@ -53,17 +53,21 @@ def _hides_values(op: Operator, marks: Marks) -> bool:
     return any(id(value) not in shown and marks.keeps(value) for value in all_values(op))
 
 
-def _holds_evolution(op: Operator) -> bool:
+def holds_evolution(op: Operator) -> bool:
     if recognise.is_evolution(op):
         return True
-    if any(isinstance(value, Operator) and _holds_evolution(value) for value in _settings(op)):
+    if any(isinstance(value, Operator) and holds_evolution(value) for value in _settings(op)):
         return True
     # A user's own template, or one that wraps a function, may build anything.
     is_open = not type(op).__module__.startswith("pennylane") or isinstance(op, _OPEN_TEMPLATES)
-    return is_open and op.has_decomposition and any(map(_holds_evolution, op.decomposition()))
+    return is_open and op.has_decomposition and any(map(holds_evolution, op.decomposition()))
 
 
 _OPEN_TEMPLATES = (qml.TrotterizedQfunc, qml.QDrift, qml.templates.SubroutineOp)
+
+
+def _is_own_scalar(value: Tensor) -> bool:
+    return isinstance(value, np.generic) and arrays.framework(value) != "numpy"
 
 
 def _opened(op: Operator) -> list[Operator]:
@@ -172,11 +176,16 @@ class Expander:
         varying = [index for index, datum in enumerate(op.data) if self.marks.keeps(datum)]
         if any(recipe(op, index) is None for index in varying) and op.has_decomposition:
             return True
-        return _holds_evolution(op)
+        return holds_evolution(op)
 
     def _without_constants(self, op: Operator) -> Operator:
-        """A PennyLane tensor counts as trainable even if autograd is not differentiating it."""
-        idle = [arrays.requires_grad(d) and not self.marks.keeps(d) for d in op.data]
+        """A PennyLane tensor counts as trainable even if autograd is not differentiating it, and
+        its scalar types, such as ``qml.numpy.int64``, crash its own conversion to NumPy.
+        """
+        idle = [
+            (arrays.requires_grad(d) or _is_own_scalar(d)) and not self.marks.keeps(d)
+            for d in op.data
+        ]
         if not any(idle):
             return op
         data = [arrays.to_numpy(d) if cut else d for d, cut in zip(op.data, idle, strict=True)]
@@ -188,19 +197,7 @@ class Expander:
         if mp.obs is None:
             return mp, []
         obs, marked = self._without_constants(mp.obs), self._resolved(mp.obs, flags)
-        pairs = zip(obs.data, marked, strict=True)
-        if any(flag and (qml.math.ndim(d) or arrays.is_complex(d)) for d, flag in pairs):
-            reader = Reader(f"The observable {obs.name}", marked, self.marks)
-            expression = reader.operator(obs)
-            polynomial, _ = Polynomial.from_groups([expression], len(reader.values), obs.wires)
-            coefficients = polynomial.real_part(reader.values)
-            words = polynomial.words
-            obs = sum_operator(words, [coefficients[k] for k in range(len(words))], obs.wires)
-            marked = [True] * len(words)
-        if obs is not mp.obs:
-            mp = copy(mp)
-            mp.obs = obs
-        return mp, marked
+        return linear_in_parameters(with_observable(mp, obs), marked, self.marks)
 
     def _splits_batch(self, op: Operator, tape: QuantumScript) -> bool:
         if not any(getattr(datum, "ndim", 0) for datum in op.data) or op.batch_size is None:
@@ -238,6 +235,20 @@ def _stacked(results: Sequence[Any]) -> Any:
     if isinstance(results[0], tuple | list):
         return tuple(_stacked(parts) for parts in zip(*results, strict=True))
     return list(results) if isinstance(results[0], dict) else arrays.stack(results)
+
+
+def evolutions_lifted(tape: QuantumScript, lowering: Lowering) -> QuantumScript:
+    """The tape with its evolutions lifted, and its other gates as they are."""
+    expander = Expander(DECLARED, lowering)
+    with quietly():
+        parts = [
+            [own.op for own in expander.operation(op, [])] if holds_evolution(op) else [op]
+            for op in tape.operations
+        ]
+    lifted = QuantumScript([op for part in parts for op in part], tape.measurements, tape.shots)
+    values = lifted.get_parameters(trainable_only=False)
+    lifted.trainable_params = [k for k, value in enumerate(values) if arrays.requires_grad(value)]
+    return lifted
 
 
 def with_plain_values(tape: QuantumScript) -> QuantumScript:

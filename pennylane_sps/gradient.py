@@ -3,36 +3,53 @@
 import uuid
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import accumulate, pairwise
-from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import SampleMP, Shots, VarianceMP
 from pennylane.tape import QuantumScript
 
 from . import arrays
 from .arrays import Tensor
-from .batching import Batch, Template, replacing, rows, state_size
+from .batching import Batch, Template, can_broadcast, replacing, rows, state_size
+from .cones import core_of, postselects
 from .expansion import Postprocess, with_plain_values
+from .gates.base import Gate
 from .host.recording import quietly
 from .options import Options, Target
 from .readout import Readout
 from .rules.base import Replacement
-from .sampling import Draws, share_out
-from .sites import blocks_for, draws_for, find_sites, frozen_operations, has_mid_measurement
+from .sampling import Point, share_out
+from .sites import Site, blocks_for, draws_for, find_sites, frozen_operations
 
 Argnum = int | Sequence[int] | None
+
+
+_SHOTS_IF_POSTSELECTED = 100  # for each split time, so that some survive
 
 
 class OnceDifferentiated(QuantumScript):
     """A gradient tape under ``max_diff=2``: its own gradient is the last that will be taken."""
 
+
+class Unshared(OnceDifferentiated):
+    """One that must not share its shots with an equal tape, through PennyLane's cache."""
+
     @cached_property
     def hash(self) -> int:
-        # PennyLane caches results under max_diff=2, and equal circuits must not share their shots.
-        return uuid.uuid4().int if self.shots else super().hash
+        return uuid.uuid4().int
+
+
+def _tape_class(tape: QuantumScript, target: Target) -> type[QuantumScript]:
+    if target.max_diff != 2:
+        return QuantumScript
+    # Shared shots would bias a variance's product of two results, and tie split times together.
+    is_delicate = any(isinstance(item, Gate | VarianceMP) for item in map(core_of, tape))
+    is_delicate = is_delicate or isinstance(tape, Unshared)
+    return Unshared if tape.shots and is_delicate else OnceDifferentiated
 
 
 def orders_left(tape: QuantumScript, max_diff: int) -> int:
@@ -53,12 +70,30 @@ def joined(
     return [tape for tapes, _ in parts for tape in tapes], postprocess
 
 
+class _Sum(NamedTuple):
+    """Circuits of a batch, and their weights in some columns of the Jacobian."""
+
+    batch: Batch
+    span: slice
+    columns: np.ndarray
+    weights: Tensor
+
+
+def carries_samples(tape: QuantumScript, target: Target) -> bool:
+    """Whether samples ride along with results that have a gradient, as when they are logged."""
+    kinds = [isinstance(mp, SampleMP) for mp in tape.measurements]
+    if target.max_diff is None or all(kinds) or not any(kinds):
+        return False
+    return arrays.framework(*tape.get_parameters()) in ("autograd", "torch")
+
+
 class Jacobian:
     """The plan for a tape's Jacobian. Making it checks everything, and builds no circuit."""
 
     def __init__(self, tape: QuantumScript, argnum: Argnum, options: Options, target: Target):
         self.options, self.device = options, target.device
-        self._tape_class = OnceDifferentiated if target.max_diff == 2 else QuantumScript
+        self._tape_class = _tape_class(tape, target)
+        self._is_second = isinstance(tape, OnceDifferentiated)
         self.trainable = list(tape.trainable_params)
         self.num_columns = len(tape.trainable_params)
         chosen = _chosen(argnum, self.num_columns)
@@ -66,20 +101,31 @@ class Jacobian:
         self.is_live = _stays_differentiable(tape, options, target)
         with quietly():
             self.tape = tape if self.is_live else with_plain_values(tape)
-            self.readout = Readout(self.tape, blocks)
+            self.readout = Readout(self.tape, blocks, carries_samples(tape, target))
             sites = find_sites(self.tape, blocks, options, target.device)
             self.sites = sites if self.readout.shifted else []
             ancillas = {c.replacement.ancilla for site in self.sites for c in site.components}
             self._measurements = {wire: self.readout.with_ancilla(wire) for wire in ancillas}
         self.shot_counts: list[int | None] = list(tape.shots) or [None]
+        self._least = _SHOTS_IF_POSTSELECTED if any(map(postselects, tape.operations)) else 1
+        if not tape.shots:
+            paths = (own.term.path for site in self.sites for own in site.components)
+            self.options = options.exact_if_possible(paths, self._circuits)
+        options.check_circuits(self._circuits(self.options), "This gradient")
+
+    def _most_nodes(self, shots: int | None) -> int | None:
+        return None if shots is None else max(1, shots // self._least)
+
+    def _circuits(self, options: Options) -> int:
         needed = sum(
-            component.width * min(path.most_nodes(options.count(path, shots)), shots or np.inf)
-            for shots in self.shot_counts
+            component.width * min(path.most_nodes(options.count(path, shots, most)), most or np.inf)
             for site in self.sites
             for component in site.components
             for path in [component.term.path]
+            for shots in self.shot_counts[: 1 if isinstance(path, Point) else None]
+            for most in [self._most_nodes(shots)]
         )
-        options.check_circuits(int(needed) * (self.tape.batch_size or 1), "This gradient")
+        return int(needed) * (self.tape.batch_size or 1)
 
     def build(self) -> tuple[list[QuantumScript], Postprocess]:
         if not self.num_columns:
@@ -88,79 +134,107 @@ class Jacobian:
                 "requires_grad, or in tape.trainable_params.",
                 stacklevel=2,
             )
-        draws = draws_for(self.tape, self.options)
+        self._draws = draws_for(self.tape, self.options)
+        # A circuit that is not sampled takes a whole shot vector. For one that is, each entry of
+        # the vector is an independent estimate, with its own split times.
+        vector = self.tape.shots if self.tape.shots.has_partitioned_shots else None
+        sampled, plain = self._batch(None), self._batch(vector)
+        fixed = self._batch(vector) if vector else sampled
+        batches = [sampled, fixed, plain] if vector else [sampled, plain]
         with quietly():
             self._operations = frozen_operations(self.tape)
-            # Each entry of a shot vector is an independent estimate, with its own split times.
-            parts = [self._for_shots(shots, draws) for shots in self.shot_counts]
-        is_vector = self.tape.shots.has_partitioned_shots
-        tapes, recombine = joined(parts, tuple if is_vector else itemgetter(0))
+            sums = self._request(sampled, fixed)
+            if self.readout.plain:
+                unchanged = Template(lambda _: self._operations, self.readout.plain, rows, False)
+                shots = self.shot_counts[0]
+                plain.add(unchanged, (np.zeros(1),), None if shots is None else np.array([shots]))
+
+        def combine(collected: Sequence[list[list[Tensor]]]) -> Any:
+            found = dict(zip(batches, collected, strict=True))
+            entries = []
+            for entry, own in enumerate(sums):
+                values = {batch: parts[entry % len(parts)] for batch, parts in found.items()}
+                slopes = [self._weighted(values, k, own) for k in range(len(self.readout.shifted))]
+                derivatives = self.readout.derivatives(slopes, values[plain], self.num_columns)
+                entries.append(self._shaped(derivatives, self.shot_counts[entry]))
+            return tuple(entries) if vector else entries[0]
+
+        tapes, recombine = joined([(own.tapes(), own.collect_each) for own in batches], combine)
         for tape in tapes if self.is_live else ():
             tape.trainable_params = arrays.traced_indices(tape.get_parameters(trainable_only=False))
+        if self._is_second and not any(isinstance(core_of(op), Gate) for op in self._operations):
+            for tape in tapes:  # so that a shift and its opposite find the forward circuit cached
+                is_alike = len(tape.par_info) == len(self.tape.par_info)
+                tape.trainable_params = self.trainable if is_alike else tape.trainable_params
         return tapes, recombine
 
-    def _batch(self) -> Batch:
+    def _batch(self, vector: Shots | None) -> Batch:
         broadcast = self.options.broadcasts_on(self.device) and not self.is_live
         return Batch(
-            broadcast and not has_mid_measurement(self.tape),
+            broadcast and can_broadcast(self.tape),
             state_size(self.tape, self.device),
             self._tape_class,
+            shot_vector=vector,
         )
 
-    def _for_shots(
-        self, shots: int | None, draws: Draws
-    ) -> tuple[list[QuantumScript], Postprocess]:
-        shifted, plain = self._batch(), Batch(False, 0, self._tape_class)
-        sums = []
+    def _request(self, sampled: Batch, fixed: Batch) -> list[list[_Sum]]:
+        """Add every circuit to its batch. Returns the weighted sums of each entry of the shots."""
+        sums: list[list[_Sum]] = [[] for _ in self.shot_counts]
+        unchanged = None
         for site in self.sites:
-            templates: dict[Replacement, Template] = {}
+            template = cache(partial(self._template, site))
             for component in site.components:
-                replacement = component.replacement
-                if replacement not in templates:
-                    make = replacing(self._operations, site, replacement, self.tape.batch_size)
-                    measurements, read = self._measurements[replacement.ancilla]
-                    templates[replacement] = Template(
-                        make, measurements, read, replacement.broadcasts
-                    )
-                count = self.options.count(component.term.path, shots)
-                circuits = component.draw(count, draws, most=shots)
-                shares = None
-                if shots is not None:  # each sign gets all the shots, divided among the times
-                    shares = share_out(shots, np.abs(circuits.nodes.weights)).repeat(
-                        component.width
-                    )
-                span = shifted.add(templates[replacement], circuits.settings, shares)
+                path, replacement = component.term.path, component.replacement
+                batch = fixed if isinstance(path, Point) else sampled
                 columns = site.columns[component.term.columns]
-                sums.append((span, columns, arrays.reshape(circuits.weights, (-1, len(columns)))))
-        if self.readout.plain:
-            unchanged = Template(lambda _: self._operations, self.readout.plain, rows, False)
-            plain.add(unchanged, (np.zeros(1),), None if shots is None else np.array([shots]))
-        shifted_tapes = shifted.tapes()
+                for entry, shots in enumerate(self.shot_counts):
+                    if entry and isinstance(path, Point):
+                        sums[entry].append(sums[0][-1])
+                        continue
+                    most = self._most_nodes(shots)
+                    circuits = component.draw(
+                        self.options.count(path, shots, most), self._draws, most
+                    )
+                    shares = None
+                    if shots is not None:  # each sign gets all the shots, divided among the times
+                        sizes = np.abs(circuits.nodes.weights)
+                        shares = share_out(shots, sizes, min(self._least, shots))
+                        shares = shares.repeat(component.width)
+                    if replacement.changes_nothing and unchanged:
+                        span = unchanged
+                    else:
+                        span = batch.add(template(replacement), circuits.settings, shares)
+                    unchanged = span if replacement.changes_nothing else unchanged
+                    weights = arrays.reshape(circuits.weights, (-1, len(columns)))
+                    sums[entry].append(_Sum(batch, span, columns, weights))
+        return sums
 
-        def finish(results: Sequence[Any]) -> Any:
-            measured = shifted.collect(results[: len(shifted_tapes)])
-            slopes = [self._weighted(values, sums) for values in measured]
-            slopes = slopes or [[0.0] * self.num_columns] * len(self.readout.shifted)
-            values = plain.collect(results[len(shifted_tapes) :])
-            return self._shaped(self.readout.derivatives(slopes, values, self.num_columns))
+    def _template(self, site: Site, replacement: Replacement) -> Template:
+        make = replacing(self._operations, site, replacement, self.tape.batch_size)
+        # In a Hessian, PennyLane's cache runs the circuits of ∂ᵢ∂ⱼ and ∂ⱼ∂ᵢ once if they are plain.
+        is_cached = self._is_second and not isinstance(core_of(site.op), Gate)
+        measurements, read = self._measurements[replacement.ancilla]
+        return Template(make, measurements, read, replacement.broadcasts and not is_cached)
 
-        return shifted_tapes + plain.tapes(), finish
-
-    def _weighted(self, values: Tensor, sums: list) -> list[Tensor]:
-        totals = [arrays.like(np.zeros(values.shape[1]), values)] * self.num_columns
-        for span, columns, weights in sums:
-            part = arrays.contract(weights.T, values[span])
+    def _weighted(self, values: dict[Batch, list[Tensor]], quantity: int, sums: list[_Sum]) -> list:
+        """For each column, the derivative of one linear quantity."""
+        if not sums:
+            return [0.0] * self.num_columns
+        first = values[sums[0].batch][quantity]
+        totals = [arrays.like(np.zeros(first.shape[1]), first)] * self.num_columns
+        for batch, span, columns, weights in sums:
+            part = arrays.contract(weights.T, values[batch][quantity][span])
             for local, column in enumerate(columns):
                 totals[column] = arrays.add(totals[column], part[local])
         return totals
 
-    def _shaped(self, derivatives: list[list[Tensor]]) -> Any:
+    def _shaped(self, derivatives: list[list[Tensor]], shots: int | None) -> Any:
         """Nest and shape the derivatives as ``qml.gradients.param_shift`` does."""
         inputs = () if self.tape.batch_size is None else (self.tape.batch_size,)
         wires = getattr(self.device, "wires", None) or self.tape.wires
         nested = []
         for mp, columns in zip(self.tape.measurements, derivatives, strict=True):
-            shape = inputs + mp.shape(None, len(wires))
+            shape = inputs + mp.shape(shots, len(wires))
             flexible = inputs + (-1,) * (len(shape) - len(inputs))  # the device may have more wires
             entries = tuple(
                 arrays.reshape(entry, flexible)

@@ -1,14 +1,18 @@
 """Refusals of whole tapes, for things that PennyLane would crash on or get wrong in silence."""
 
 import warnings
+from typing import Any
 
 import pennylane as qml
 from pennylane.devices import Device
+from pennylane.measurements import ShadowExpvalMP
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from . import arrays
-from .expansion import all_values
+from .expansion import Postprocess, all_values
 from .gates.noisy import NoisyEvolution, untrainable_noise
+from .readout import has_gradient, no_gradient
 from .rules.ordinary import no_rule
 from .sites import core_of
 
@@ -32,6 +36,36 @@ def forbid_trained_arrays(tape: QuantumScript) -> None:
                 arrays.forbid_derivative(datum, error)
 
 
+def check_shadows(tape: QuantumScript) -> None:
+    """``qml.shadow_expval`` keeps its observable out of the tape's parameters."""
+    for mp in tape.measurements:
+        if isinstance(mp, ShadowExpvalMP):
+            observables = [mp.H] if isinstance(mp.H, Operator) else mp.H
+            values = [value for obs in observables for value in all_values(obs)]
+            error = ValueError(
+                "The coefficients of the observable of qml.shadow_expval cannot be trained. Give "
+                "it a list of the terms, and weight the results outside the QNode."
+            )
+            for value in filter(arrays.is_traced, values):
+                if not arrays.is_abstract(value):
+                    raise error
+                arrays.forbid_derivative(value, error)
+
+
+def guarding_samples(tape: QuantumScript, postprocess: Postprocess) -> Postprocess:
+    """Let a gradient pass by the tape's samples, and refuse one that runs through them."""
+
+    def guarded(result: Any) -> tuple:
+        return tuple(
+            own if has_gradient(mp) else arrays.without_gradient(own, no_gradient(mp))
+            for mp, own in zip(tape.measurements, result, strict=True)
+        )
+
+    if tape.shots.has_partitioned_shots:
+        return lambda results: postprocess([tuple(map(guarded, results[0]))])
+    return lambda results: postprocess([guarded(results[0])])
+
+
 def check_order(tape: QuantumScript, max_diff: int, orders_left: int) -> None:
     """PennyLane takes a derivative past ``max_diff`` to be zero."""
     values = tape.get_parameters()
@@ -50,7 +84,7 @@ def check_order(tape: QuantumScript, max_diff: int, orders_left: int) -> None:
 
 
 def check_foreign_transform(qnode: qml.QNode, tape: QuantumScript) -> None:
-    """PennyLane's own gradient transforms, ``qml.metric_tensor`` among them, misread evolutions."""
+    """PennyLane's own gradient transforms misread evolutions."""
     last = qnode.compile_pipeline[-1] if len(qnode.compile_pipeline) else None
     if (
         last is None
@@ -67,6 +101,5 @@ def check_foreign_transform(qnode: qml.QNode, tape: QuantumScript) -> None:
             if not is_one_word or any(map(arrays.may_vary, core.base.data)):
                 raise ValueError(
                     f"PennyLane's {last.tape_transform.__name__} can get {op.name} wrong. For a "
-                    "gradient, use sps.stochastic_shift. For a metric, use sps.metric_tensor: "
-                    "qml.QNGOptimizer().step(cost, x, metric_tensor_fn=sps.metric_tensor(cost))."
+                    "gradient, use sps.stochastic_shift, and for a metric, sps.metric_tensor."
                 )

@@ -1,7 +1,7 @@
 """The options that the gradient, its estimators and the metric tensor share."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, get_args
 
 import numpy as np
@@ -17,6 +17,7 @@ Environment = Hashable | Iterable[Hashable] | None
 
 DEFAULT_MAX_CIRCUITS = 200_000
 
+_SAMPLING = ("sampler", "num_samples")
 _BELONGS = {
     "shots": "Set shots on the QNode, or total_shots in sps.estimate_gradient.",
     **dict.fromkeys(
@@ -53,18 +54,20 @@ class Options:
     trotter_error: float = DEFAULT_TROTTER_ERROR
     broadcast: bool | None = None
     max_circuits: int = DEFAULT_MAX_CIRCUITS
+    is_sampler_open: bool = False  # the user has set neither sampler nor num_samples
 
     @staticmethod
     def parse(given: Mapping[str, Any], also: Iterable[str] = ()) -> "Options":
         """Options from keywords, where None means the default. ``also`` names the caller's own."""
-        names = [option.name for option in fields(Options)]
+        names = NAMES
         if unknown := [name for name in given if name not in names]:
             raise ValueError(
                 f"Unknown option {', '.join(map(repr, unknown))} for the stochastic "
                 f"parameter-shift rule. The options are {', '.join([*also, *names])}."
                 + "".join(f" {_BELONGS[name]}" for name in unknown if name in _BELONGS)
             )
-        return Options(**{name: value for name, value in given.items() if value is not None})
+        chosen = {name: value for name, value in given.items() if value is not None}
+        return Options(**chosen, is_sampler_open=chosen.keys().isdisjoint(_SAMPLING))
 
     def __post_init__(self) -> None:
         check_choice("sampler", self.sampler, get_args(Sampler))
@@ -94,11 +97,20 @@ class Options:
     def device_lowering(self) -> Lowering:
         return Lowering(self.lowering, self.trotter_error)
 
-    def count(self, path: Path, shots: int | None) -> int:
+    def exact_if_possible(
+        self, paths: Iterable[Path], circuits: Callable[["Options"], float]
+    ) -> "Options":
+        """For a run without shots: Gauss nodes, unless the user has chosen or they are too many."""
+        if not (self.is_sampler_open and all(path.is_countable for path in paths)):
+            return self
+        exact = replace(self, sampler="gauss")
+        return exact if circuits(exact) <= self.max_circuits else self
+
+    def count(self, path: Path, shots: int | None, most: int | None = None) -> int:
         """The split times to draw for one coefficient, when each sign has so many shots."""
         count = self.num_samples or path.default_count(self.sampler, shots)
         path.check(self.sampler, count)
-        return count if shots is None or self.sampler == "gauss" else min(count, shots)
+        return count if most is None or self.sampler == "gauss" else min(count, most)
 
     def broadcasts_on(self, device: Device | None) -> bool:
         """Other devices take a batch apart again, which costs more than plain tapes."""
@@ -112,6 +124,9 @@ class Options:
                 f"{what} needs {needed:,} circuits, past the limit max_circuits="
                 f"{self.max_circuits:,}. Lower num_samples, or raise max_circuits."
             )
+
+
+NAMES = tuple(option.name for option in fields(Options) if option.name != "is_sampler_open")
 
 
 def _is_integer(value: object) -> bool:

@@ -10,7 +10,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP, VarianceMP
+from pennylane.measurements import (
+    ExpectationMP,
+    MeasurementProcess,
+    ProbabilityMP,
+    SampleMP,
+    ShadowExpvalMP,
+    VarianceMP,
+)
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
@@ -58,10 +65,23 @@ class _Linear:
     words: list[int | None] = field(default_factory=list)  # among the plain ones; None: identity
 
 
+def has_gradient(mp: MeasurementProcess) -> bool:
+    return isinstance(mp, ExpectationMP | VarianceMP | ProbabilityMP | ShadowExpvalMP)
+
+
+def no_gradient(mp: MeasurementProcess) -> ValueError:
+    return ValueError(
+        f"The measurement {mp} has no gradient by a shift rule. Return qml.expval, qml.var or "
+        "qml.probs. To run this circuit without a gradient, pass values that are not being "
+        "differentiated."
+    )
+
+
 class Readout:
     """The measurements of a tape, taken apart into linear quantities."""
 
-    def __init__(self, tape: QuantumScript, blocks: Blocks) -> None:
+    def __init__(self, tape: QuantumScript, blocks: Blocks, skips_samples: bool) -> None:
+        self._skips_samples = skips_samples
         self.shifted: list[MeasurementProcess] = []
         self.plain: list[MeasurementProcess] = []  # for the unchanged circuit
         self._plans = [
@@ -72,12 +92,10 @@ class Readout:
     def _plan(
         self, mp: MeasurementProcess, block: Block | None
     ) -> tuple[_Linear, _Linear | None, int | None]:
-        if not isinstance(mp, ExpectationMP | VarianceMP | ProbabilityMP):
-            raise ValueError(
-                f"The measurement {mp} has no gradient by a shift rule. Return qml.expval, qml.var "
-                "or qml.probs. To run this circuit without a gradient, pass values that are not "
-                "being differentiated (in Torch, use torch.no_grad())."
-            )
+        if self._skips_samples and isinstance(mp, SampleMP):
+            return _Linear(None), None, None
+        if not has_gradient(mp):
+            raise no_gradient(mp)
         if isinstance(mp, ProbabilityMP) and block is not None:
             raise ValueError(f"The basis of {mp} cannot be trained. Rotate into it with gates.")
         if not isinstance(mp, VarianceMP):

@@ -165,6 +165,11 @@ class Path(ABC):
     def default_count(self, sampler: Sampler, shots: int | None) -> int:
         """How many split times to draw when the user has not said."""
 
+    @property
+    def is_countable(self) -> bool:
+        """Whether a known number of Gauss nodes makes the integral exact."""
+        return True
+
     def count_to_keep_up(self, sampler: Sampler, shots: int) -> int:
         """A count whose error falls at least as fast as the shot noise, however many the shots."""
         return (
@@ -237,6 +242,10 @@ class Interval(Path):
     @property
     def length(self) -> float:
         return abs(self.weight)
+
+    @property
+    def is_countable(self) -> bool:
+        return not math.isnan(self.bandwidth)
 
     def nodes(self, count: int, draws: Draws) -> Nodes:
         unit = gauss_nodes(count) if draws.sampler == "gauss" else random_nodes(count, draws)

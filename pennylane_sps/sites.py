@@ -12,7 +12,8 @@ from pennylane.tape import QuantumScript
 
 from . import arrays
 from .arrays import Tensor
-from .devices.capabilities import adds_noise
+from .cones import core_of, light_cone, postselects, reached_from
+from .devices.capabilities import adds_noise, rounding_error
 from .gates.base import Gate
 from .options import Options
 from .rules import ordinary
@@ -50,10 +51,6 @@ def blocks_for(
     return blocks
 
 
-def core_of(op: Operator) -> Operator:
-    return op.base if isinstance(op, qml.ops.Conditional) else op
-
-
 @dataclass(frozen=True, eq=False)
 class Site:
     """An operation of the tape, with the components of the derivatives that run through it."""
@@ -82,14 +79,14 @@ def find_sites(
     """Apply the rules, and refuse whatever they would get wrong."""
     _check_values(tape)
     _check_wires(tape, options, device)
-    reaches = _light_cone(tape)
+    seen = light_cone(tape)
+    noise = min(tape.shots) ** -0.5 if tape.shots else rounding_error(device)
     sites = []
     for index, (columns, tangents) in sorted(blocks.items()):
-        if index >= len(tape.operations):
+        if (op := seen.get(index)) is None:
             continue
-        op = core_of(tape[index])
         if not isinstance(op, Gate):
-            components = ordinary.components(op, tangents)
+            components = ordinary.components(op, tangents, noise)
         elif op.is_live and not (
             op.is_differentiable_twice and options.rule.is_differentiable_twice
         ):
@@ -100,32 +97,15 @@ def find_sites(
             )
         else:
             components = options.rule.components(op, tangents)
-        if components and reaches[index]:
+        if components:
             sites.append(Site(index, tape[index], columns, components))
             _check_site(sites[-1], options, device)
     _check_postselection(tape, sites)
     return sites
 
 
-def _light_cone(tape: QuantumScript) -> list[bool]:
-    """For each operation, whether it can change a measurement."""
-    if not all(mp.wires for mp in tape.measurements) or has_mid_measurement(tape):
-        return [True] * len(tape.operations)
-    wires = {wire for mp in tape.measurements for wire in mp.wires}
-    reaches = []
-    for op in reversed(tape.operations):
-        reaches.append(_postselects(op) or not wires.isdisjoint(op.wires))
-        if reaches[-1]:
-            wires.update(op.wires)
-    return reaches[::-1]
-
-
 def has_mid_measurement(tape: QuantumScript) -> bool:
     return any(isinstance(op, qml.ops.MidMeasure | qml.ops.PauliMeasure) for op in tape.operations)
-
-
-def _postselects(op: Operator) -> bool:
-    return isinstance(op, qml.Projector) or getattr(op, "postselect", None) is not None
 
 
 def _check_values(tape: QuantumScript) -> None:
@@ -180,16 +160,15 @@ def _check_site(site: Site, options: Options, device: Device | None) -> None:
 
 
 def _check_postselection(tape: QuantumScript, sites: list[Site]) -> None:
-    if not sites:
+    if not any(map(postselects, tape.operations)):
         return
-    # With few shots for each split time, some circuit would be left with none.
-    first = 0 if tape.shots else sites[0].index
-    if any(map(_postselects, tape.operations[first:])):
-        raise ValueError(
-            f"The circuit postselects, with shots or after the trainable gate {sites[0].op.name}. "
-            "That makes the result a ratio, which no shift rule differentiates. Return the joint "
-            "probabilities, and divide them outside the QNode."
-        )
+    for site in sites:
+        if any(map(postselects, reached_from(tape, site.index))):
+            raise ValueError(
+                f"The circuit postselects on a result that the trainable gate {site.op.name} can "
+                "change. That makes the value a ratio, which no shift rule differentiates. Return "
+                "the joint probabilities, and divide them outside the QNode."
+            )
 
 
 def frozen_operations(tape: QuantumScript) -> list[Operator]:

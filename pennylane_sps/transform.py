@@ -1,6 +1,6 @@
 """The PennyLane gradient transform."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -14,11 +14,14 @@ from . import arrays, guards
 from .expansion import Expander, Postprocess, all_values
 from .gates.lowering import DEFAULT_TROTTER_ERROR, Kind
 from .gates.reader import DECLARED, TRACED
-from .gradient import Argnum, Jacobian, joined, orders_left
+from .gradient import Argnum, Jacobian, carries_samples, joined, orders_left
 from .gradient_qnode import gradient_qnode
 from .host.capture import refuse_compilation
+from .host.recording import quietly
 from .host.registration import install
-from .options import DEFAULT_MAX_CIRCUITS, Environment, Options, Target
+from .observables import by_terms, unpadded, with_tensor_types
+from .options import DEFAULT_MAX_CIRCUITS, NAMES, Environment, Options, Target
+from .readout import has_gradient
 from .rules.base import Rule
 from .sampling import Sampler, Seed
 
@@ -46,22 +49,37 @@ def _expand(
     options, target = _parse(device, given)
     refuse_compilation()
     is_diff_method = target.max_diff is not None
+    guards.check_shadows(tape)
     lowering = replace(options.device_lowering, detaches=is_diff_method)
     tapes, postprocess = Expander(TRACED if is_diff_method else DECLARED, lowering)(tape)
     if target.device is not None:
         guards.check_device(tapes[0], target.device)
-    values = tapes[0].get_parameters(trainable_only=False) if is_diff_method else []
-    traced = arrays.traced_indices(values)
+    if not is_diff_method:
+        return tapes, postprocess
+    forward = [_forward(own, argnum, options, target) for own in tapes]
+    return joined(forward, lambda results: with_tensor_types(tape, postprocess(results)))
+
+
+def _forward(tape: QuantumScript, argnum: Argnum, options: Options, target: Target) -> Tapes:
+    """A lifted tape, ready to be run and differentiated by a framework."""
+    with quietly():
+        tape, postprocess = by_terms(tape)
+    values = tape.get_parameters(trainable_only=False)
+    framework, traced = arrays.framework(*values), arrays.traced_indices(values)
     if arrays.is_abstract(*values):
-        guards.forbid_trained_arrays(tapes[0])
-    elif traced and arrays.framework(*values) != "jax":
-        # These frameworks run the forward circuit first. Refuse now, before it costs any shots.
-        for own in tapes:
-            own.trainable_params = traced
-            plan = Jacobian(own, argnum, options, target)
-            if not plan.is_live and target.max_diff == 1:
-                target.plans[own] = plan
-    return tapes, postprocess
+        guards.forbid_trained_arrays(tape)
+    if not traced or framework == "jax":
+        return [tape], postprocess
+    # These frameworks run the forward circuit first. Refuse now, before it costs any shots.
+    tape.trainable_params = traced
+    if carries_samples(tape, target):
+        postprocess = guards.guarding_samples(tape, postprocess)
+    elif framework == "torch" and not all(map(has_gradient, tape.measurements)):
+        return [tape], postprocess  # Torch tracks every call, whether or not a gradient follows
+    plan = Jacobian(tape, argnum, options, target)
+    if not plan.is_live and target.max_diff == 1:
+        target.plans[tape] = plan
+    return [tape], postprocess
 
 
 def _stochastic_shift(
@@ -69,7 +87,7 @@ def _stochastic_shift(
     argnum: Argnum = None,
     *,
     num_samples: int | None = None,
-    sampler: Sampler = "stratified",
+    sampler: Sampler | None = None,
     rule: Rule | None = None,
     seed: Seed = None,
     environment: Environment = None,
@@ -91,7 +109,8 @@ def _stochastic_shift(
         argnum: the trainable parameters of the tape to differentiate; the others get zeros.
         num_samples: split times per coefficient. By default the gate's norm and the shots decide.
         sampler: ``"stratified"`` (random, unbiased, in mirrored pairs), ``"uniform"`` (the
-            paper's), or ``"gauss"`` (deterministic).
+            paper's), or ``"gauss"`` (deterministic). By default ``"stratified"``; with neither
+            shots nor ``num_samples``, ``"gauss"``.
         rule: `PauliInsertion` (the default), `DriftLimited`, `Nyquist`, `EffectiveGenerator` or
             `HadamardTest`.
         seed: None, an integer or a NumPy ``Generator``. An integer is mixed with the circuit's
@@ -124,7 +143,7 @@ def _stochastic_shift(
 
 def named_options(arguments: dict[str, Any]) -> dict[str, Any]:
     """The shared options among a function's arguments."""
-    return {name: arguments[name] for name in Options.__dataclass_fields__}
+    return {name: arguments[name] for name in NAMES}
 
 
 _stochastic_shift.__name__ = _stochastic_shift.__qualname__ = "stochastic_shift"
@@ -181,4 +200,11 @@ def _hidden_values(tapes: Sequence[QuantumScript]) -> list[arrays.Tensor]:
     return [value for tape in tapes for op in tape.operations for value in all_values(op)]
 
 
-install(stochastic_shift, is_ours, Target, _hidden_values, guards.check_foreign_transform)
+def _send(execute: Callable, tapes: Sequence[QuantumScript], target: Target) -> Sequence[Any]:
+    """Run the tapes of a QNode of ours, forward or gradient."""
+    with quietly():
+        tapes = tuple(map(unpadded, tapes))
+    return execute(tapes)
+
+
+install(stochastic_shift, is_ours, Target, _hidden_values, guards.check_foreign_transform, _send)

@@ -38,6 +38,15 @@ def truth(circuit, x, device="default.qubit", wires=None):
     return differences(stock(circuit, device, wires), x)
 
 
+def metric_truth(circuit, x, wires=(0, 1), device="default.qubit"):
+    def state(p):
+        tape = qml.tape.make_qscript(circuit)(p).copy(measurements=[qml.density_matrix(wires)])
+        return qml.execute([tape], qml.device(device))[0]
+
+    slopes = differences(state, x).reshape(2 ** len(wires), -1, np.size(x))
+    return np.einsum("abi,baj->ij", slopes, slopes).real.reshape(np.shape(x) * 2) / 2
+
+
 def ours(circuit, device="default.qubit", shots=None, wires=None, max_diff=1, **options):
     if isinstance(device, str):
         seed = {"seed": 7} if device.startswith(("default", "lightning")) else {}

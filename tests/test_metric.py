@@ -5,21 +5,22 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from oracles import MIXED_AT, X, Y, Z, differences, is_unbiased, mixed_circuit, ours, spent
+from oracles import (
+    MIXED_AT,
+    X,
+    Y,
+    Z,
+    is_unbiased,
+    metric_truth,
+    mixed_circuit,
+    ours,
+    spent,
+)
 from pennylane import numpy as pnp
 
 import pennylane_sps as sps
 
-METHODS = ["overlap", "swap", "hadamard"]
-
-
-def metric_truth(circuit, x, wires=(0, 1), device="default.qubit"):
-    def state(p):
-        tape = qml.tape.make_qscript(circuit)(p).copy(measurements=[qml.density_matrix(wires)])
-        return qml.execute([tape], qml.device(device))[0]
-
-    slopes = differences(state, x).reshape(2 ** len(wires), -1, np.size(x))
-    return np.einsum("abi,baj->ij", slopes, slopes).real.reshape(np.shape(x) * 2) / 2
+METHODS = [None, "overlap", "swap", "hadamard"]
 
 
 @pytest.mark.parametrize("method", METHODS)

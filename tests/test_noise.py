@@ -194,9 +194,11 @@ def test_noise_added_to_the_device_is_refused(name):
                 route(ours(circuit, device))(pnp.array(POINT))
 
 
-def test_noise_that_depends_on_the_parameters_is_refused():
+def test_noise_that_depends_on_the_parameters_takes_differences():
     model = qml.NoiseModel(
         {qml.noise.op_eq(qml.RX): lambda op, **_: qml.AmplitudeDamping(op.data[0] ** 2, 0)}
     )
-    with pytest.raises(ValueError, match=r"AmplitudeDamping.*Noise that depends on the trained"):
-        jacobian(qml.add_noise(ours(plain, "default.mixed"), model), POINT)
+    qnode = qml.add_noise(ours(plain, "default.mixed"), model)
+    with pytest.warns(UserWarning, match="AmplitudeDamping has no parameter-shift rule"):
+        found = jacobian(qnode, POINT)
+    assert found == pytest.approx(differences(qnode, POINT), abs=1e-6)

@@ -5,7 +5,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from oracles import X, Y, Z, cross_resonance, jacobian, ours, truth
+from oracles import X, Y, Z, cross_resonance, jacobian, ours
 from pennylane.tape import QuantumScript
 
 import pennylane_sps as sps
@@ -106,7 +106,12 @@ def test_bad_option(options, match, framework):
 )
 @pytest.mark.parametrize("framework", ["autograd", "jax", "torch"])
 def test_a_measurement_without_a_gradient(measure, shots, framework):
-    refuses(ours(with_gate(good, measure), shots=shots), "has no gradient", framework)
+    qnode = ours(with_gate(good, measure), shots=shots)
+    if framework != "torch":
+        refuses(qnode, "has no gradient", framework)
+    elif measure is not qml.counts:  # Torch cannot tell that a gradient will follow the call
+        with pytest.raises(ValueError, match="has no gradient"):
+            qnode(torch.tensor(0.5, requires_grad=True)).real.sum().backward()
 
 
 @pytest.mark.parametrize("method", ["stochastic_shift", sps.stochastic_shift(sampler="gauss")])
@@ -122,23 +127,9 @@ def test_such_a_measurement_still_runs_forward():
     assert qnode(qml.numpy.array(0.5)).shape == jax.jit(qnode)(0.5).shape == (10,)
 
 
-def test_postselection_before_the_trainable_gates_is_fine_without_shots():
-    circuit = with_gate(
-        lambda x: (qml.RX(1.0, 1), qml.CNOT([1, 0]), qml.measure(1, postselect=1), good(x))
-    )
-    assert jacobian(ours(circuit, sampler="gauss"), 0.5) == pytest.approx(truth(circuit, 0.5))
-    refuses(ours(circuit, shots=100), "postselects, with shots")
-    with pytest.raises(ValueError, match="postselects, with shots"):
-        sps.grad(ours(circuit), total_shots=100)(qml.numpy.array(0.5))
-
-
-def test_the_natural_gradient_without_our_metric():
-    with pytest.raises(
-        ValueError, match=r"metric_tensor can get Evolution wrong.*metric_tensor_fn"
-    ):
-        qml.QNGOptimizer().step(ours(with_gate(good)), qml.numpy.array(0.5))
-    ordinary = ours(with_gate(lambda x: qml.RX(x, 0)))
-    assert qml.metric_tensor(ordinary, approx="diag")(qml.numpy.array(0.5)) == pytest.approx(0.25)
+def test_pennylanes_own_gradient_of_an_evolution():
+    with pytest.raises(ValueError, match=r"param_shift can get Evolution wrong.*stochastic_shift"):
+        qml.gradients.param_shift(ours(with_gate(good)))(qml.numpy.array(0.5))
 
 
 def test_a_dense_matrix_past_its_limit():

@@ -98,7 +98,7 @@ class GradientEstimator:
         if self.precision is not None:
             budget = min(forecast(estimator, self.precision), budget or 2**62)
         stage = Stage(estimator, budget, self.options.max_circuits, self.precision is not None)
-        unspent = replace(self.options, seed=deepcopy(self.options.seed))
+        unspent = replace(estimator.problem.options, seed=deepcopy(self.options.seed))
         costs = [
             stage.cost(own) for own in stage.spendings(draws_for(estimator.problem.tape, unspent))
         ]
@@ -126,7 +126,8 @@ class GradientEstimator:
         if not problem.cells:
             return estimate(Measured(problem.offset, np.zeros(problem.size), 0, 0))
         try:
-            found = self._measure(estimator, budget, draws_for(problem.tape, self.options), stages)
+            draws = draws_for(problem.tape, problem.options)
+            found = self._measure(estimator, budget, draws, stages)
         except BaseException as error:  # a keyboard interrupt too
             done = [stage.result() for stage in stages if stage.rounds]
             sizes = [part.total_shots or part.num_circuits for part in done]

@@ -10,7 +10,7 @@ from pennylane.measurements import ExpectationMP
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
-from ..batching import Batch, Template, replacing, state_size
+from ..batching import Batch, Template, can_broadcast, replacing, state_size
 from ..classical import Linearised
 from ..gates.base import Term
 from ..host.recording import quietly
@@ -18,7 +18,7 @@ from ..options import Options
 from ..readout import Observable
 from ..rules.base import Component, Replacement
 from ..sampling import Point
-from ..sites import find_sites, frozen_operations, has_mid_measurement
+from ..sites import find_sites, frozen_operations
 from .settings import Setting, pauli_setting, settings_for
 
 
@@ -66,6 +66,13 @@ class Problem:
                     ]
             if (block := linearised.blocks.get(len(tape.operations))) is not None:
                 self._add_observable(Observable(tape.measurements[0].obs, block), sampled)
+        if not sampled:
+            paths = (cell.component.term.path for cell in self.cells)
+            self.options = options.exact_if_possible(paths, self._exact_circuits)
+
+    def _exact_circuits(self, options: Options) -> int:
+        parts = (cell.component for cell in self.cells)
+        return sum(part.width * options.count(part.term.path, None) for part in parts)
 
     def _add_observable(self, observable: Observable, sampled: bool) -> None:
         """The derivative of a trained coefficient is its word's value in the unchanged circuit."""
@@ -90,7 +97,7 @@ class Problem:
         return total
 
     def batch(self, least_tapes: int) -> Batch:
-        broadcast = self.options.broadcasts_on(self.device) and not has_mid_measurement(self.tape)
+        broadcast = self.options.broadcasts_on(self.device) and can_broadcast(self.tape)
         return Batch(broadcast, state_size(self.tape, self.device), least_tapes=least_tapes)
 
 

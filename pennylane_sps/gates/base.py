@@ -98,6 +98,13 @@ class Gate(Operation):
     def between(self, start: Tensor, stop: Tensor) -> Self:
         return self.rebuilt(*self.data[:-2], start, stop)
 
+    def seen_from(self, wires: set) -> tuple[Self, set]:
+        """If only these wires matter after the gate: the gate, and the wires that matter before.
+
+        The gate that is returned may leave out of its derivatives the terms that cannot matter.
+        """
+        return self, wires | set(self.wires)
+
     def refuse_trainable_window(self, tangents: np.ndarray) -> None:
         if tangents[-2:].any():
             raise ValueError(

@@ -133,6 +133,24 @@ class Exponent:
             for f, (group, scale) in enumerate(self.schedule[first:last], first)
         ]
 
+    def light_cone(self, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Follow backwards the wires that are ``seen`` after the gate.
+
+        Returns for each word the position up to which it can reach them, and the wires before.
+        """
+        acts = np.array([[letter != "I" for letter in word] for word in self.words])
+        horizons = np.zeros(len(self.words), dtype=int)
+        for position, (group, _) in reversed(list(enumerate(self.schedule, 1))):
+            members = self.members[group]
+            if horizons[members].all():
+                continue
+            spreads = pauli.anticommutation(self.words_of(group)).any()
+            while (new := members[(acts[members] @ seen) & (horizons[members] == 0)]).size:
+                horizons[new], seen = position, seen | acts[new].any(axis=0)
+                if not spreads:  # commuting words can be put in any order
+                    break
+        return horizons, seen
+
     def fixed(self, values: Sequence[float]) -> "Exponent":
         """The same gate with no variables."""
         constant = Polynomial.constant(self.words, self.coefficients(values))

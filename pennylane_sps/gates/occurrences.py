@@ -37,6 +37,10 @@ class Occurrences(Path):
     def length(self) -> float:
         return float(np.abs(self.weights).sum())
 
+    @property
+    def is_countable(self) -> bool:
+        return not np.isnan(self.bandwidth)
+
     def _enumerates(self, sampler: Sampler, count: int) -> bool:
         return count >= len(self.weights) and (sampler == "gauss" or self.bandwidth == 0)
 

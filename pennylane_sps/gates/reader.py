@@ -12,10 +12,11 @@ from pennylane.pauli import PauliWord
 
 from .. import arrays
 from ..arrays import Tensor
+from ..host.sensitivity import sensitivity
 from ..kernels import pauli
 from .polynomial import IDENTITY, Expression, Polynomial
 
-MAX_TRAINABLE_MATRIX_WIRES = 4
+MAX_VARYING_MATRIX_WIRES = 5  # each of its 4ⁿ words becomes a parameter
 
 Flag = bool | None  # whether the tape marks a datum as trainable; None if it does not say
 
@@ -43,13 +44,21 @@ class Reader:
         self.values: list[Tensor] = []
         self.trainable: list[bool] = []
         self.origins: list[int] = []  # for each variable, the datum it came from
-        self._flags = iter(flags)
+        flags = list(flags)
+        self._flags, self._merges = iter(flags), not flags
         self._marks = marks
         self._num_read = 0
         self._complex_pairs: list[int] = []
+        self._seen: dict[int, tuple[Tensor, Expression]] = {}
 
     def scalar(self, value: Tensor) -> Expression:
-        return self._scalar(value, self._next_flag(value))
+        trainable = self._next_flag(value)
+        if not (self._marks is TRACED and arrays.is_traced(value) and self._merges):
+            return self._scalar(value, trainable)
+        # One number that multiplies many terms has one derivative, along all of them at once.
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, self._scalar(value, trainable)
+        return self._seen[id(value)][1]
 
     def vector(self, values: Tensor) -> list[Expression]:
         """The entries, along the last axis, of one array-valued datum."""
@@ -79,6 +88,8 @@ class Reader:
         """
         if not polynomial.matrix.imag.any():
             return True
+        if self._leaves_zero_sideways(polynomial):
+            return False
         used = np.asarray(polynomial.dependence().any(axis=0))
         for real in self._complex_pairs:
             if not (used[real] and used[real + 1]):
@@ -87,6 +98,17 @@ class Reader:
                 self.trainable[idle] = False
         spoils = polynomial.dependence(polynomial.matrix.imag).any(axis=0)
         return not (np.array(self.trainable, dtype=bool) & spoils & ~used).any()
+
+    def _leaves_zero_sideways(self, polynomial: Polynomial) -> bool:
+        """Whether a complex coefficient that is 0 now, as ``1j * theta`` is, spoils Hermiticity."""
+        if arrays.is_abstract(*self.values) or any(map(qml.math.ndim, self.values)):
+            return False
+        if all(any(map(arrays.to_numpy, self.values[k : k + 2])) for k in self._complex_pairs):
+            return False
+        generic = np.sqrt(np.arange(2, 2 + len(polynomial.words)))
+        parts = polynomial.real_part(self.values), polynomial.imaginary_part(self.values)
+        along, across = (sensitivity(arrays.contract(generic, part)) for part in parts)
+        return across > 1e-5 * along + 1e-12
 
     def _next_flag(self, value: Tensor) -> bool:
         self._num_read += 1
@@ -125,34 +147,63 @@ class Reader:
                     "Write it as a sum of fixed operators with trainable coefficients."
                 )
         varies = any(flags) or any(self._marks.keeps(datum) for datum in op.data)
-        fits = len(op.wires) <= MAX_TRAINABLE_MATRIX_WIRES
+        fits = len(op.wires) <= MAX_VARYING_MATRIX_WIRES
         varies = varies and (fits or any(flags) or arrays.is_abstract(*op.data))
-        limit = MAX_TRAINABLE_MATRIX_WIRES if varies else pauli.MAX_DENSE_WIRES
+        limit = MAX_VARYING_MATRIX_WIRES if varies else pauli.MAX_DENSE_WIRES
         if len(op.wires) > limit or op.batch_size is not None:
             raise ValueError(
                 f"{self.subject}: its term {op.name} has to be expanded through a dense matrix, "
                 f"which is limited to {limit} wires and cannot be broadcast; it acts on "
-                f"{len(op.wires)}. Write the term as a sum of Pauli words."
+                f"{len(op.wires)}. Write the term as a sum of Pauli words"
+                + ", or keep its matrix out of the traced arguments" * varies
+                + "."
             )
-        matrix = qml.matrix(op)
-        words = pauli.all_words(len(op.wires))
         if varies:
-            return self._varying_matrix(op, matrix, words, any(flags))
+            return self._varying_matrix(op, any(flags))
+        matrix, words = qml.matrix(op), pauli.all_words(len(op.wires))
         coefficients = pauli.expand(np.asarray(arrays.to_numpy(matrix), dtype=complex))
         kept = np.flatnonzero(~(np.abs(coefficients) <= 1e-15 * np.abs(coefficients).max()))
         return Expression({((), _word(words[k], op)): coefficients[k] for k in kept})
 
-    def _varying_matrix(
-        self, op: Operator, matrix: Tensor, words: pauli.Words, trainable: bool
-    ) -> Expression:
-        basis = np.array([pauli.PauliSum((word,), np.ones(1)).dense().T.ravel() for word in words])
-        coefficients = arrays.contract(basis / 2 ** len(op.wires), arrays.reshape(matrix, (-1,)))
+    def _varying_matrix(self, op: Operator, trainable: bool) -> Expression:
+        words = [_word(word, op) for word in pauli.all_words(len(op.wires))]
+        if isinstance(op, qml.ops.Exp):  # its own matrix goes through eigenvectors under autograd
+            exponent = arrays.product(op.coeff, qml.matrix(op.base, wire_order=op.wires))
+            matrix, present = arrays.expm(exponent), _products(op.base.pauli_rep or words)
+        else:
+            matrix, present = qml.matrix(op), set(words)
+        coefficients = _pauli_coefficients(matrix)
+        if isinstance(op, qml.Hermitian | qml.Projector):
+            coefficients = qml.math.real(coefficients)
         return Expression.total(
             [
-                self._scalar(coefficients[k], trainable) * Expression({((), _word(word, op)): 1})
+                self._scalar(coefficients[k], trainable) * Expression({((), word): 1})
                 for k, word in enumerate(words)
+                if word in present
             ]
         )
+
+
+def _products(words: Iterable[PauliWord]) -> set[PauliWord]:
+    """Every product of some of the words, but for its phase."""
+    found = {IDENTITY}
+    for word in words:
+        if word not in found:
+            found |= {product for other in found for product in word @ other}
+    return found
+
+
+def _pauli_coefficients(matrix: Tensor) -> Tensor:
+    """`pauli.expand` in any framework. XLA aborts if a callback is fed from a matrix product."""
+    rest = matrix[None] + 0j
+    while (half := rest.shape[-1] // 2) > 0:
+        (a, b), (c, d) = (
+            (rest[:, rows, :half], rest[:, rows, half:])
+            for rows in (slice(half), slice(half, None))
+        )
+        blocks = arrays.stack([a + d, b + c, (b - c) * 1j, a - d], axis=1)
+        rest = arrays.reshape(blocks / 2, (-1, half, half))
+    return rest[:, 0, 0]
 
 
 def _word(letters: str, op: Operator) -> PauliWord:

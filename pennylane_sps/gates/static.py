@@ -8,18 +8,23 @@ from typing import Self
 
 import numpy as np
 from pennylane.operation import Operator
+from pennylane.wires import Wires
 
 from .. import arrays
 from ..arrays import Tensor
 from ..kernels import pauli
+from ..kernels.frequencies import shift_rule
 from ..sampling import Interval, Path, Point
 from .base import Gate, Term, printed
 from .exponent import Exponent
 from .occurrences import Occurrences
+from .polynomial import support
 
 
 class StaticGate(Gate):
     """A gate whose parameters begin with the variables of its `Exponent`."""
+
+    _horizons: np.ndarray | None = None  # for each word, the position past which it cannot matter
 
     @property
     def exponent(self) -> Exponent:
@@ -64,6 +69,14 @@ class StaticGate(Gate):
         exponent = self.exponent.fixed([arrays.to_numpy(value) for value in self.variables])
         return self.rebuilt(*self._extras(), self.start, self.stop, exponent=exponent)
 
+    def seen_from(self, wires: set) -> tuple[Self, set]:
+        seen = np.array([wire in wires for wire in self.wires])
+        if seen.all() or self.noise_strength:
+            return super().seen_from(wires)
+        gate = self.rebuilt(*self.data)
+        gate._horizons, seen = self.exponent.light_cone(seen)
+        return gate, wires | {wire for wire, own in zip(self.wires, seen, strict=True) if own}
+
     def shifted(self, direction: np.ndarray) -> Callable[[Tensor], Operator]:
         """A maker of this gate with a multiple of ``direction`` added to its coefficients."""
         exponent = self.exponent.perturbed(np.ones(len(direction)), direction)
@@ -98,7 +111,8 @@ class StaticGate(Gate):
         polynomial, tangents = self.exponent.polynomial, tangents[: len(self.variables)]
         directions = arrays.contract(polynomial.jacobian(self._values), tangents)
         needed = polynomial.dependence() @ (tangents != 0) if self.is_live else directions != 0
-        return directions, needed & polynomial.moves_state[:, None]
+        matters = polynomial.moves_state if self._horizons is None else self._horizons > 0
+        return directions, needed & matters[:, None]
 
     def derivative_terms(self, tangents: np.ndarray) -> list[Term]:
         directions, needed = self.directions(tangents)
@@ -112,6 +126,38 @@ class StaticGate(Gate):
                     word = self.exponent.words[slot]
                     terms.append(Term(word, slot, path, columns, directions[slot][columns]))
         return terms
+
+    def time_rule(self, tangents: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """If the words commute and all tangents move them along one direction, its shift rule.
+
+        That is the direction, the factor of each tangent, and rows ``(weight, shift)``. A projector
+        has one frequency, however many words.
+        """
+        if self.is_live or len(self.exponent.schedule) > 1 or self.noise_strength:
+            return None
+        directions, needed = self.directions(tangents)
+        slots = np.flatnonzero(needed.any(axis=1))
+        if len(slots) < 2 or pauli.anticommutation(self.exponent.words).any():
+            return None
+        direction = directions[:, np.abs(directions).sum(axis=0).argmax()]
+        whole = direction * self.exponent.polynomial.moves_state
+        direction = direction * needed.any(axis=1)
+        factors = direction @ directions / (direction @ direction)
+        rest = (directions - np.outer(direction, factors))[slots]
+        if np.abs(rest).max() > 1e-13 * np.abs(directions).max():
+            return None
+        amount, best = self.amounts[0][:, 1].sum(), None
+        # The words that cannot matter may be shifted or not, whichever leaves fewer frequencies.
+        for own in [direction] if (whole == direction).all() else [direction, whole]:
+            generator = pauli.PauliSum(self.exponent.words, amount * own)
+            rule = shift_rule(generator, (len(slots) if best is None else len(best[2])) - 1)
+            best = best if rule is None else (own, factors, rule)
+        return best
+
+    def wires_of(self, direction: np.ndarray) -> Wires:
+        """Where the words of a direction act."""
+        words = (self.exponent.words[slot] for slot in np.flatnonzero(direction))
+        return Wires.all_wires([support(word, self.wires)[1] for word in words])
 
     def commutes(self, slot: int) -> bool:
         """Whether a word commutes with everything else that the gate does."""
@@ -166,6 +212,8 @@ class StaticGate(Gate):
     def _path(self, slot: int) -> Path:
         group = self.exponent.groups[slot]
         positions, amounts = self.amounts[group].T
+        if self._horizons is not None:
+            positions, amounts = self.amounts[group][positions < self._horizons[slot]].T
         members = self.exponent.members[group]
         sizes, neighbours = self._sizes[members], pauli.anticommutation(self.exponent.words)[slot]
         longest = np.abs(amounts).max(initial=0)

@@ -1,6 +1,8 @@
-"""Program capture and ``qjit``."""
+"""Program capture, ``qjit`` and ``torch.func``, which all take the tape away."""
 
+import sys
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import pennylane as qml
@@ -19,6 +21,12 @@ def capture_with_list(cls: Any) -> None:
 
 
 def refuse_compilation() -> None:
+    torch = sys.modules.get("torch")
+    if type(torch) is ModuleType and torch._C._are_functorch_transforms_active():  # not if lazy
+        raise ValueError(
+            "PennyLane's gradient transforms, ours among them, do not work under torch.func (grad, "
+            "jacrev, vmap). Use .backward(), torch.autograd.grad or torch.autograd.functional."
+        )
     if qml.capture.enabled() or qml.compiler.active():
         raise NotImplementedError(
             "The stochastic parameter-shift rule works on tapes, so it supports neither program "

@@ -10,7 +10,7 @@ from .. import arrays
 from . import coefficients
 from .capture import refuse_compilation
 from .coefficients import LOST, keeping_coefficients
-from .patching import patch
+from .patching import exists, patch
 
 
 def install(
@@ -19,10 +19,12 @@ def install(
     target: Callable[[Any, int], Any],
     hidden_values: Callable[[Sequence[Any]], list],
     check_tape: Callable[[Any, Any], None],
+    send: Callable[[Callable, Sequence[Any], Any], Sequence[Any]],
 ) -> None:
     """Make ``transform`` a diff_method, and trainable sums safe to write."""
     _register(transform, is_ours, target, hidden_values)
     _watch_qnodes(is_ours, check_tape)
+    _watch_batches(is_ours, send)
     _trace_by_public_jax(is_ours)
     coefficients.install()
 
@@ -82,7 +84,7 @@ def _watch_qnodes(is_ours: Callable, check_tape: Callable) -> None:
         refuse_compilation()
         return keeping_coefficients(original)(qnode, *args, **kwargs)  # in its transforms too
 
-    @patch("pennylane.workflow.qnode:QNode.construct", "qml.metric_tensor is not refused")
+    @patch("pennylane.workflow.qnode:QNode.construct", "other gradient transforms are not refused")
     def construct(original: Callable, qnode: Any, *args: Any, **kwargs: Any) -> Any:
         tape = original(qnode, *args, **kwargs)
         if is_ours(qnode.diff_method):
@@ -90,13 +92,24 @@ def _watch_qnodes(is_ours: Callable, check_tape: Callable) -> None:
         return tape
 
 
+def _watch_batches(is_ours: Callable, send: Callable) -> None:
+    @patch("pennylane.workflow.run:_make_inner_execute", "a gradient can take more jobs")
+    def make(original: Callable, device: Any, program: Any, config: Any = None) -> Callable:
+        execute = original(device, program, config)
+        if config is None or not is_ours(config.gradient_method):
+            return execute
+        return lambda tapes: send(execute, tapes, config.gradient_keyword_arguments["device"])
+
+
 def _trace_by_public_jax(is_ours: Callable) -> None:
     """PennyLane finds a JAX circuit's trainable parameters by names that JAX 0.10 has removed."""
 
-    @patch(
-        "pennylane.transforms.core.cotransform_cache:_jax_argnums_to_tape_trainable",
-        "sps.stochastic_shift(qnode) may fail on a newer JAX",
+    target = "cotransform_cache:_jax_argnums_to_tape_trainable"
+    package = (
+        "core.transforms" if exists(f"pennylane.core.transforms.{target}") else "transforms.core"
     )
+
+    @patch(f"pennylane.{package}.{target}", "sps.stochastic_shift(qnode) may fail on a newer JAX")
     def trace(
         original: Callable, qnode: Any, argnums: list, program: Any, args: tuple, kwargs: dict
     ) -> tuple:

@@ -5,6 +5,7 @@ With ``σ(s)`` a term carried back to the start of the circuit, ``F₂ = ∫∫ 
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..gates.polynomial import word_operator
 from ..options import Options
 from ..rules.effective import EffectiveGenerator
 from ..rules.hadamard import controlled_word
-from ..rules.insertion import PauliInsertion
+from ..rules.insertion import PauliInsertion, WordByWord
 from ..sampling import Point, share_out
 from .methods import Finish, Method, Side, grid_shots
 
@@ -41,6 +42,8 @@ class Hadamard(Method):
                 f'method="hadamard" inserts controlled Pauli words, which {options.rule} rules '
                 'out. Use method="swap" or "overlap".'
             )
+        if isinstance(options.rule, PauliInsertion):
+            self.options = replace(options, rule=WordByWord())
         (self._aux,) = self.spare_wires(1)
         self._one, self._two = cache(self._one_point), cache(self._two_point)
 

@@ -6,6 +6,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from .. import arrays
 from ..expansion import MATRIX_GATES, Expander
 from ..gates import recognise
 from ..gates.base import Gate
@@ -28,7 +29,7 @@ class LayerExpander(Expander):
         if super().must_open(op):
             return True
         is_whole = isinstance(op, (*MATRIX_GATES, qml.operation.StatePrepBase))
-        return bool(op.data) and not is_whole and op.has_decomposition and not _is_simple(op)
+        return bool(op.data) and not is_whole and op.has_decomposition and not is_simple(op)
 
     def operation(self, op: Operator, flags: Sequence[Flag]) -> list[Lifted]:
         parts = super().operation(op, flags)
@@ -40,11 +41,26 @@ class LayerExpander(Expander):
         ]
 
 
-def _is_simple(op: Operator) -> bool:
+def is_simple(op: Operator) -> bool:
     try:
         return bool(op.has_generator) and len(op.generator().terms()[0]) == 1
     except (qml.exceptions.TermsUndefinedError, IndexError):  # as for a controlled GlobalPhase
         return True
+
+
+def has_pauli_generators(tape: QuantumScript) -> bool:
+    """Whether every gate opens into rotations about Pauli words. PennyLane's Hadamard test takes
+    any generator for a unitary, which is wrong for a projector, as in ``CRY`` or ``PhaseShift``.
+    """
+
+    def is_rotation(op: Operator) -> bool:
+        if not any(map(arrays.may_vary, op.data)):
+            return True
+        if is_simple(op):
+            return len(op.wires) > 0 and len(op.generator().pauli_rep or ()) == 1
+        return not op.has_decomposition or all(map(is_rotation, op.decomposition()))
+
+    return all(map(is_rotation, tape.operations))
 
 
 def _can_lift(op: Operator) -> bool:

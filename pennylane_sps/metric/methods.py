@@ -72,9 +72,12 @@ class Method(ABC):
                 f'{causes[0]}. Use method="swap".'
             )
 
-    def spare_wires(self, needed: int) -> list[Hashable]:
+    def unused_wires(self, most: int) -> list[Hashable]:
         available = self.device.wires or count()
-        spare = list(islice((wire for wire in available if wire not in self.wires), needed))
+        return list(islice((wire for wire in available if wire not in self.wires), most))
+
+    def spare_wires(self, needed: int) -> list[Hashable]:
+        spare = self.unused_wires(needed)
         if len(spare) < needed:
             raise ValueError(
                 f'method="{self.name}" needs {len(self.wires) + needed} wires for this circuit on '

@@ -28,6 +28,7 @@ class Replacement:
     make: Callable[..., list[Operator]]
     broadcasts: bool
     ancilla: Hashable | None = None
+    changes_nothing: bool = False  # then one circuit can serve every gate
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from ..arrays import Tensor
 from ..gates.base import Gate, Term
 from ..gates.polynomial import support
 from ..gates.rotations import rotations
+from ..gates.static import StaticGate
 from ..kernels.pauli import Words
 from ..sampling import Point
 from .base import PLUS_MINUS, Component, Replacement, Rule
@@ -18,8 +19,15 @@ from .base import PLUS_MINUS, Component, Replacement, Rule
 Insert = Callable[[Tensor, Tensor, Tensor], Operator]  # split time, index of the word, angle
 
 
+class WordByWord(Rule):
+    """A rotation about each word, even where the ordinary shift rule would be cheaper."""
+
+    def components(self, gate: Gate, tangents: np.ndarray) -> list[Component]:
+        return rotate_about(gate.frozen(), gate.derivative_terms(tangents))
+
+
 @dataclass(frozen=True)
-class PauliInsertion(Rule):
+class PauliInsertion(WordByWord):
     """Split the gate at a sampled time, and put ``exp(±iπσ/4)`` between the halves.
 
     This is the rule of Banchi and Crooks. It has no bias, and needs a device that can run the
@@ -27,7 +35,24 @@ class PauliInsertion(Rule):
     """
 
     def components(self, gate: Gate, tangents: np.ndarray) -> list[Component]:
-        return rotate_about(gate.frozen(), gate.derivative_terms(tangents))
+        if isinstance(gate, StaticGate) and (rule := gate.time_rule(tangents)) is not None:
+            return [_by_shifts(gate.frozen(), *rule)]
+        return super().components(gate, tangents)
+
+
+def _by_shifts(
+    gate: StaticGate, direction: np.ndarray, factors: np.ndarray, rule: np.ndarray
+) -> Component:
+    """The ordinary shift rule, where it takes fewer circuits than a rotation about each word."""
+    columns, shifted = np.flatnonzero(factors), gate.shifted(direction)
+    weights, shifts = (np.outer(column, PLUS_MINUS).ravel() for column in rule.T)
+    return Component(
+        Term("", 0, Point(1.0), columns, factors[columns]),
+        Replacement(lambda _, shift: [shifted(shift)], gate.broadcasts),
+        weights,
+        (shifts,),
+        gate.wires_of(direction),
+    )
 
 
 def rotate_about(gate: Gate, terms: list[Term]) -> list[Component]:

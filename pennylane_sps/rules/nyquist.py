@@ -132,6 +132,10 @@ class Shifts(Path):
     def length(self) -> float:
         return self.bandwidth / 2 * (1 - _tail(self.kept))
 
+    @property
+    def is_countable(self) -> bool:
+        return self.kept < math.inf
+
     def check(self, sampler: Sampler, count: int) -> None:
         if sampler == "gauss" and count < self.kept:
             raise ValueError(

@@ -1,5 +1,7 @@
 """PennyLane's exact parameter-shift rule for ordinary gates, as weighted circuits."""
 
+import warnings
+
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
@@ -20,7 +22,7 @@ def recipe(op: Operator, index: int) -> np.ndarray | None:
     if op.grad_recipe[index] is not None:
         return np.array(op.grad_recipe[index], dtype=float)
     try:
-        frequencies = tuple(op.parameter_frequencies[index])
+        frequencies = tuple(parameter_frequencies(op)[index])
     except (qml.exceptions.ParameterFrequenciesUndefinedError, TypeError):  # as for ctrl(PCPhase)
         return None
     if not frequencies:
@@ -29,16 +31,46 @@ def recipe(op: Operator, index: int) -> np.ndarray | None:
     return np.stack([weights, np.ones_like(weights), shifts], axis=1)
 
 
-def components(op: Operator, tangents: np.ndarray) -> list[Component]:
+def parameter_frequencies(op: Operator) -> list[tuple[float, ...]]:
+    """PennyLane 0.46 makes this property a function."""
+    function = getattr(qml.gradients, "parameter_frequencies", None)
+    return op.parameter_frequencies if function is None else function(op)
+
+
+def _differences(op: Operator, index: int, noise: float) -> np.ndarray:
+    """The recipe for a gate that has only a numerical derivative, on values this noisy."""
+    if getattr(op, "grad_method", None) is None or qml.math.ndim(op.data[index]):
+        raise no_rule(op, index)
+    is_central = noise > 1e-10 or arrays.is_traced(op.data[index])
+    step = max(noise ** (1 / 3), 1e-3) if is_central else 1e-7
+    low, high = -step * is_central, step
+    if isinstance(op, qml.operation.Channel) and not arrays.is_abstract(op.data[index]):
+        value = arrays.to_numpy(op.data[index])  # a probability must stay within [0, 1]
+        slide = max(0, -value - low) - max(0, value + high - 1) * (value <= 1)
+        low, high = low + slide, high + slide
+    warnings.warn(
+        f"{op.name} has no parameter-shift rule, so its derivative is a finite difference with the "
+        f"step {step:.1g}, which is biased. For none, write the gate with qml.evolve or qml.exp.",
+        stacklevel=2,
+    )
+    return np.array([[1 / (high - low), 1, high], [-1 / (high - low), 1, low]])
+
+
+def components(op: Operator, tangents: np.ndarray, noise: float) -> list[Component]:
     found = []
     for index in np.flatnonzero(tangents.any(axis=1)).tolist():
         if (rows := recipe(op, index)) is None:
-            raise no_rule(op, index)
-        if len(rows):
-            columns = np.flatnonzero(tangents[index])
-            term = Term("", index, Point(1.0), columns, tangents[index, columns])
-            weights, *variants = rows.T
-            found.append(Component(term, _shifter(op, index), weights, tuple(variants), op.wires))
+            rows = _differences(op, index, noise)
+        columns = np.flatnonzero(tangents[index])
+        term = Term("", index, Point(1.0), columns, tangents[index, columns])
+        stays = (rows[:, 1] == 1) & (rows[:, 2] == 0)
+        for chosen, replacement in (
+            (~stays, _shifter(op, index)),
+            (stays, Replacement(lambda *_: [op], broadcasts=False, changes_nothing=True)),
+        ):
+            if chosen.any():
+                weights, *variants = rows[chosen].T
+                found.append(Component(term, replacement, weights, tuple(variants), op.wires))
     return found
 
 
