@@ -1,0 +1,106 @@
+"""PennyLane's rewrites of a circuit, which cancel, fuse and decompose gates by their values."""
+
+import contextlib
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from .. import arrays
+from ..arrays import Tensor
+from . import scope
+from .patching import patch
+from .scope import is_trained, trained_in
+
+_PASSES = "pennylane.transforms.optimization"
+_CONTROLLED = "pennylane.ops.op_math.controlled"
+_LOST = "a compiled circuit can lose a gradient at special angles"
+_NEAR_POLE = 1e-3  # within it, an arccosine in the fused angles has lost most of its digits
+
+
+class _NoDerivative(Exception):
+    """The fused gate is right, but its angles are no smooth function of the trained ones."""
+
+
+def install() -> None:
+    patch(f"{_PASSES}.cancel_inverses:_ops_equal", _LOST)(_equal_everywhere)
+    for name in ("merge_rotations", "single_qubit_fusion"):
+        patch(f"{_PASSES}.{name}:fuse_rot_angles", _LOST, only_there=True)(_fuse)
+        patch(f"{_PASSES}.{name}:{name}._tape_transform", _LOST)(_fusing_pass)
+    patch(f"{_CONTROLLED}:_is_single_qubit_special_unitary", _LOST, only_there=True)(_is_special)
+    patch(f"{_CONTROLLED}:_decompose_no_control_values", _LOST)(_decompose_controlled)
+
+
+def _is_special(original: Callable, gate: Operator) -> bool:
+    """A controlled gate of determinant 1 is decomposed by Euler angles. U3(0, 0, 0) is one."""
+    return False if trained_in(gate) and gate.has_decomposition else original(gate)
+
+
+def _decompose_controlled(original: Callable, op: Any) -> list[Operator] | None:
+    """Half the rotation, and its inverse between two flips that act only if the controls do."""
+    gate, controls = op.base, op.control_wires
+    if type(gate) not in (qml.RX, qml.RY, qml.RZ) or len(controls) < 2 or not trained_in(gate):
+        return original(op)
+    rotation, half = type(gate), gate.data[0] / 2
+    flip = qml.Z if rotation is qml.RX else qml.X
+    work = {"work_wires": op.work_wires, "work_wire_type": op.work_wire_type}
+    return [
+        part
+        for angle in (half, -half)
+        for part in (rotation(angle, gate.wires), qml.ctrl(flip(gate.wires), controls, **work))
+    ]
+
+
+def _equal_everywhere(original: Callable, first: Operator, second: Operator) -> bool:
+    same_values = list(map(id, trained_in(first))) == list(map(id, trained_in(second)))
+    return same_values and original(first, second)
+
+
+def _fuse(original: Callable, first: Tensor, second: Tensor) -> Tensor:
+    """Euler angles have no derivative where the middle one is 0 or π."""
+    if scope.owner() == "ours" and (is_trained(first) or is_trained(second)):
+        if arrays.is_abstract(first, second):
+            raise _NoDerivative
+        polar = original(arrays.to_numpy(first), arrays.to_numpy(second))[..., 1]
+        if not np.all(np.abs(np.sin(polar)) > _NEAR_POLE):
+            raise _NoDerivative
+    return original(first, second)
+
+
+def _fusing_pass(original: Callable, tape: QuantumScript, *args: Any, **kwargs: Any) -> Any:
+    """Where trained gates cannot be fused, run the pass on the stretches between them."""
+    if scope.owner() != "ours" or not trained_in(tape.operations):
+        return original(tape, *args, **kwargs)
+    # PennyLane casts the angles that it merges to the type of the first, which cuts them off.
+    if not _constant_leads(tape.operations):
+        with contextlib.suppress(Exception):  # it also fails on angles of mixed frameworks
+            consumable = tape.copy(operations=list(tape.operations))
+            return original(consumable, *args, **kwargs)
+    operations: list[Operator] = []
+    for trained, stretch in itertools.groupby(tape.operations, lambda op: bool(trained_in(op))):
+        if trained:
+            operations += stretch
+        else:
+            (fused,), _ = original(qml.tape.QuantumScript(stretch), *args, **kwargs)
+            operations += fused.operations
+    return [tape.copy(operations=operations)], lambda results: results[0]
+
+
+def _constant_leads(operations: list[Operator]) -> bool:
+    """Whether a trained gate follows one of its own kind whose angle cannot hold a gradient."""
+    last: dict[tuple, Operator] = {}
+    for op in operations:
+        gate = op
+        while isinstance(gate, qml.ops.Adjoint):
+            gate = gate.base
+        before = last.get(key := (type(gate), gate.wires))
+        if before is not None and trained_in(gate) and not trained_in(before):
+            is_whole = any(np.asarray(angle).dtype.kind != "f" for angle in before.data)
+            if is_whole or arrays.framework(*gate.data) != "autograd":
+                return True
+        last[key] = gate
+    return False

@@ -1,0 +1,30 @@
+"""Sending one of our QNodes to a process that has not imported this package."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from .patching import patch
+from .scope import is_ours
+
+
+def install() -> None:
+    @patch("pennylane:QNode.__reduce_ex__", "a worker process must import pennylane_sps itself")
+    def reduce(original: Callable, qnode: Any, protocol: int) -> tuple:
+        make, arguments, *state = original(qnode, protocol)
+        if is_ours(qnode.diff_method):
+            make, arguments = revive, (make, *arguments)
+        return make, arguments, *state
+
+    @patch("pennylane.transforms.core:Transform.__reduce_ex__", "our transform cannot be sent")
+    def by_name(original: Callable, transform: Any, protocol: int) -> Any:
+        if is_ours(transform):
+            home = sys.modules.get(transform.__module__)
+            if getattr(home, transform.__name__, None) is transform:
+                return transform.__name__
+        return original(transform, protocol)
+
+
+def revive(make: Callable, *arguments: Any) -> Any:
+    """To find this function, ``pickle`` imports the package, which registers the method."""
+    return make(*arguments)
