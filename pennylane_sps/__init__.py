@@ -7,7 +7,7 @@ from . import drop_in as _drop_in
 from .control import fourier_amplitudes, gate_fidelity, piecewise_evolution
 from .estimation.api import estimate_gradient, grad
 from .estimation.result import Cost, GradientEstimate
-from .gates.lindblad import LindbladEvolution
+from .lifting.lindblad import LindbladEvolution
 from .metric.api import metric_tensor
 from .rules.drift import DriftLimited
 from .rules.effective import EffectiveGenerator

@@ -1,5 +1,6 @@
 """The few things we do to an array without knowing its framework. No framework is imported here."""
 
+import hashlib
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -181,3 +182,11 @@ def expm(matrix: Tensor) -> Tensor:
     for _ in range(halvings):
         result = contract(result, result)
     return result
+
+
+def fingerprint(values: Sequence[Tensor]) -> int:
+    """A stable 128-bit digest of some numbers."""
+    digest = hashlib.blake2b(digest_size=16)
+    for value in values:
+        digest.update(np.asarray(to_numpy(value), dtype=complex).tobytes())
+    return int.from_bytes(digest.digest())

@@ -10,7 +10,7 @@ from pennylane.wires import Wires, WiresLike
 
 from . import arrays
 from .arrays import Tensor
-from .options import check_count
+from .checks import check_count
 
 
 def piecewise_evolution(

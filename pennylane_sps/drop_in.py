@@ -10,16 +10,17 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from . import arrays
-from .classical import map_leaves
-from .expansion import evolutions_lifted, holds_evolution
 from .gates.base import Gate
-from .gates.lowering import Lowering
-from .host.coefficients import keeping_coefficients
+from .gates.lowering.choice import Lowering
 from .host.recording import quietly
+from .host.scope import keeping_coefficients
 from .host.workflows import adapt_optimisers, redirect
+from .lifting.expansion import evolutions_lifted, holds_evolution
+from .lifting.tapes import only
 from .metric.api import metric_tensor
 from .metric.layers import has_pauli_generators
-from .options import Options
+from .plan.arguments import map_leaves
+from .plan.options import Options
 from .transform import Tapes, inherited, is_ours
 
 
@@ -29,7 +30,7 @@ def _lowering(qnode: qml.QNode) -> Lowering:
 
 @qml.transform
 def _lift(tape: QuantumScript, lowering: Lowering) -> Tapes:
-    return [evolutions_lifted(tape, lowering)], lambda results: results[0]
+    return [evolutions_lifted(tape, lowering)], only
 
 
 @qml.transform

@@ -10,20 +10,22 @@ from pennylane.devices import Device
 from pennylane.gradients.gradient_transform import contract_qjac_with_cjac
 from pennylane.tape import QuantumScript
 
-from . import arrays, guards
-from .expansion import Expander, Postprocess, all_values
-from .gates.lowering import DEFAULT_TROTTER_ERROR, Kind
-from .gates.reader import DECLARED, TRACED
-from .gradient import Argnum, Jacobian, carries_samples, joined, orders_left
-from .gradient_qnode import gradient_qnode
+from . import arrays
+from .algebra.reader import DECLARED, TRACED
 from .host.capture import refuse_compilation
+from .host.gradient_qnode import gradient_qnode
 from .host.recording import quietly
 from .host.registration import install
-from .observables import by_terms, unpadded, with_tensor_types
-from .options import DEFAULT_MAX_CIRCUITS, NAMES, Environment, Options, Target
-from .readout import has_gradient
-from .rules.base import Rule
-from .sampling import Sampler, Seed
+from .lifting.expansion import Expander, all_values
+from .lifting.observables import by_terms, unpadded, with_tensor_types
+from .lifting.tapes import Postprocess
+from .plan import refusals
+from .plan.arguments import Argnum
+from .plan.batches import joined
+from .plan.jacobian import Jacobian, carries_samples
+from .plan.options import NAMES, Options, Target
+from .plan.orders import orders_left
+from .plan.readout import has_gradient
 
 NAME = "stochastic-shift"
 _OWN_KEYWORDS = ("argnum", "device")
@@ -49,11 +51,11 @@ def _expand(
     options, target = _parse(device, given)
     refuse_compilation()
     is_diff_method = target.max_diff is not None
-    guards.check_shadows(tape)
+    refusals.check_shadows(tape)
     lowering = replace(options.device_lowering, detaches=is_diff_method)
     tapes, postprocess = Expander(TRACED if is_diff_method else DECLARED, lowering)(tape)
     if target.device is not None:
-        guards.check_device(tapes[0], target.device)
+        refusals.check_device(tapes[0], target.device)
     if not is_diff_method:
         return tapes, postprocess
     forward = [_forward(own, argnum, options, target) for own in tapes]
@@ -67,13 +69,13 @@ def _forward(tape: QuantumScript, argnum: Argnum, options: Options, target: Targ
     values = tape.get_parameters(trainable_only=False)
     framework, traced = arrays.framework(*values), arrays.traced_indices(values)
     if arrays.is_abstract(*values):
-        guards.forbid_trained_arrays(tape)
+        refusals.forbid_trained_arrays(tape)
     if not traced or framework == "jax":
         return [tape], postprocess
     # These frameworks run the forward circuit first. Refuse now, before it costs any shots.
     tape.trainable_params = traced
     if carries_samples(tape, target):
-        postprocess = guards.guarding_samples(tape, postprocess)
+        postprocess = refusals.guarding_samples(tape, postprocess)
     elif framework == "torch" and not all(map(has_gradient, tape.measurements)):
         return [tape], postprocess  # Torch tracks every call, whether or not a gradient follows
     plan = Jacobian(tape, argnum, options, target)
@@ -86,17 +88,8 @@ def _stochastic_shift(
     tape: QuantumScript,
     argnum: Argnum = None,
     *,
-    num_samples: int | None = None,
-    sampler: Sampler | None = None,
-    rule: Rule | None = None,
-    seed: Seed = None,
-    environment: Environment = None,
-    lowering: Kind = "auto",
-    trotter_error: float = DEFAULT_TROTTER_ERROR,
-    broadcast: bool | None = None,
-    max_circuits: int = DEFAULT_MAX_CIRCUITS,
     device: Device | Target | None = None,
-    **unknown: Any,
+    **options: Any,
 ) -> Tapes:
     """Differentiate a circuit with evolution gates by the stochastic parameter-shift rule.
 
@@ -132,18 +125,13 @@ def _stochastic_shift(
     >>> print(f"{gradient:.6f}")
     -0.119399
     """
-    options, target = _parse(device, {**named_options(locals()), **unknown})
+    parsed, target = _parse(device, options)
     if target.max_diff is not None:
-        guards.check_order(tape, target.max_diff, orders_left(tape, target.max_diff))
+        refusals.check_order(tape, target.max_diff, orders_left(tape, target.max_diff))
     plan = target.plans.get(tape)
     if plan is None or plan.trainable != tape.trainable_params:
-        plan = Jacobian(tape, argnum, options, target)
+        plan = Jacobian(tape, argnum, parsed, target)
     return plan.build()
-
-
-def named_options(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The shared options among a function's arguments."""
-    return {name: arguments[name] for name in NAMES}
 
 
 _stochastic_shift.__name__ = _stochastic_shift.__qualname__ = "stochastic_shift"
@@ -174,7 +162,7 @@ def inherited(qnode: qml.QNode, given: dict[str, Any]) -> dict[str, Any]:
     """The options given, over those in the QNode's ``gradient_kwargs``."""
     own = qnode.gradient_kwargs if is_ours(qnode.diff_method) else {}
     shared = {name: value for name, value in own.items() if name not in _OWN_KEYWORDS}
-    return shared | {name: value for name, value in given.items() if value is not None}
+    return shared | {k: value for k, value in given.items() if value is not None or k not in NAMES}
 
 
 @stochastic_shift.custom_qnode_transform
@@ -207,4 +195,4 @@ def _send(execute: Callable, tapes: Sequence[QuantumScript], target: Target) -> 
     return execute(tapes)
 
 
-install(stochastic_shift, is_ours, Target, _hidden_values, guards.check_foreign_transform, _send)
+install(stochastic_shift, is_ours, Target, _hidden_values, refusals.check_foreign_transform, _send)

@@ -10,17 +10,18 @@ from typing import Any, NoReturn
 import numpy as np
 import pennylane as qml
 
-from ..classical import Arguments, check_qnode, linearise
-from ..execution import TASKS, Runner, progress_bar
-from ..expansion import Expander
-from ..gates.lowering import Kind
-from ..gates.reader import TRACED
-from ..gradient import Argnum
-from ..options import Environment, Options, check_choice, check_count, check_size
-from ..rules.base import Rule
-from ..sampling import Draws, Sampler, Seed, fingerprint
-from ..sites import draws_for, identify
-from ..transform import inherited, named_options
+from ..algebra.reader import TRACED
+from ..arrays import fingerprint
+from ..checks import check_choice, check_count, check_size
+from ..devices.execution import TASKS, Runner
+from ..devices.progress import progress_bar
+from ..lifting.expansion import Expander
+from ..plan.arguments import Argnum, Arguments
+from ..plan.linearise import check_qnode, linearise
+from ..plan.options import Options
+from ..plan.seeding import draws_for, identify
+from ..sampling.draws import Draws
+from ..transform import inherited
 from .error_bars import Measured, combined
 from .estimators import ESTIMATORS, Estimator
 from .precision import forecast, sample_to_precision
@@ -179,11 +180,9 @@ class GradientFunction:
         return self.estimator.cost(*args, **kwargs)
 
 
-def _estimator(caller: str, arguments: dict[str, Any]) -> GradientEstimator:
-    check_qnode(qnode := arguments["qnode"], caller)
-    given = inherited(qnode, named_options(arguments)) | arguments["unknown"]
-    own = {name: arguments[name] for name in _OWN_KEYWORDS}
-    return GradientEstimator(qnode, options=Options.parse(given, also=_OWN_KEYWORDS), **own)
+def _options(caller: str, qnode: qml.QNode, given: dict[str, Any]) -> Options:
+    check_qnode(qnode, caller)
+    return Options.parse(inherited(qnode, given), also=_OWN_KEYWORDS)
 
 
 def estimate_gradient(
@@ -195,16 +194,7 @@ def estimate_gradient(
     argnum: Argnum = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-    num_samples: int | None = None,
-    sampler: Sampler | None = None,
-    rule: Rule | None = None,
-    seed: Seed = None,
-    environment: Environment = None,
-    lowering: Kind | None = None,
-    trotter_error: float | None = None,
-    broadcast: bool | None = None,
-    max_circuits: int | None = None,
-    **unknown: Any,
+    **options: Any,
 ) -> GradientEstimator:
     """A function that estimates the gradient of an expectation value on a budget, with error bars.
 
@@ -240,7 +230,10 @@ def estimate_gradient(
     >>> estimate.total_shots, round(float(estimate.std_error), 2)
     (10000, 0.02)
     """
-    return _estimator("estimate_gradient", locals())
+    parsed = _options("estimate_gradient", qnode, options)
+    return GradientEstimator(
+        qnode, estimator, total_shots, precision, argnum, executor, progress, parsed
+    )
 
 
 def grad(
@@ -252,16 +245,7 @@ def grad(
     argnum: Argnum = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-    num_samples: int | None = None,
-    sampler: Sampler | None = None,
-    rule: Rule | None = None,
-    seed: Seed = None,
-    environment: Environment = None,
-    lowering: Kind | None = None,
-    trotter_error: float | None = None,
-    broadcast: bool | None = None,
-    max_circuits: int | None = None,
-    **unknown: Any,
+    **options: Any,
 ) -> GradientFunction:
     """`estimate_gradient`, returning the value alone: a ``grad_fn`` for PennyLane's optimisers.
 
@@ -274,4 +258,9 @@ def grad(
     >>> bool(cost(better) < cost(x))
     True
     """
-    return GradientFunction(_estimator("grad", locals()))
+    parsed = _options("grad", qnode, options)
+    return GradientFunction(
+        GradientEstimator(
+            qnode, estimator, total_shots, precision, argnum, executor, progress, parsed
+        )
+    )

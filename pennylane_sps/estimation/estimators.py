@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ..rules.base import Circuits
-from ..sampling import share_out
+from ..sampling.nodes import share_out
 from .problem import Problem
 
 

@@ -10,15 +10,15 @@ from pennylane.measurements import ExpectationMP
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
-from ..batching import Batch, Template, can_broadcast, replacing, state_size
-from ..classical import Linearised
 from ..gates.base import Term
 from ..host.recording import quietly
-from ..options import Options
-from ..readout import Observable
+from ..plan.batches import Batch, Template, can_broadcast, replacing, state_size
+from ..plan.linearise import Linearised
+from ..plan.options import Options
+from ..plan.readout import Observable
+from ..plan.sites import find_sites, frozen_operations
 from ..rules.base import Component, Replacement
-from ..sampling import Point
-from ..sites import find_sites, frozen_operations
+from ..sampling.paths import Point
 from .settings import Setting, pauli_setting, settings_for
 
 

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .. import arrays
-from ..classical import map_leaves
+from ..plan.arguments import map_leaves
 
 
 @dataclass(frozen=True)

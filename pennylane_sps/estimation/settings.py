@@ -9,11 +9,11 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
+from ..algebra.polynomial import support, word_operator
 from ..arrays import Tensor
-from ..batching import Read
-from ..gates.polynomial import support, word_operator
 from ..kernels.pauli import Words
-from ..readout import Observable, times_z
+from ..plan.batches import Read
+from ..plan.readout import Observable, times_z
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pennylane.tape import QuantumScript
 
-from ..sampling import Draws, share_out
+from ..sampling.draws import Draws
+from ..sampling.nodes import share_out
 from .error_bars import Measured, Round, measured
 from .estimators import ESTIMATORS, Estimator, Full, Spending
 

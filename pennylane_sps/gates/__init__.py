@@ -1,1 +1,1 @@
-"""What can be differentiated, how it splits, and what a device receives in its place."""
+"""Our operations, which can be cut at any position."""

@@ -10,9 +10,9 @@ import pennylane as qml
 from pennylane.operation import Operation, Operator
 
 from .. import arrays
-from ..arrays import Tensor
+from ..arrays import Tensor, fingerprint
 from ..host.recording import quietly
-from ..sampling import Path, fingerprint
+from ..sampling.paths import Path
 
 
 @dataclass(frozen=True, eq=False)

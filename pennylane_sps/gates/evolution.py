@@ -8,12 +8,13 @@ from pennylane.operation import Operator
 from pennylane.wires import WiresLike
 
 from .. import arrays
+from ..algebra.exponent import Exponent
 from ..arrays import Tensor
-from ..host.recording import decomposes_in_graph, queued
+from ..host.recording import decomposes_in_graph, queued, quietly
 from ..kernels import propagate
 from ..kernels.pauli import PauliSum
-from .exponent import Exponent
-from .lowering import Lowering, check_dense, lower
+from .lowering.choice import Lowering, check_dense, lower
+from .rows import row
 from .simulation import simulated
 from .static import StaticGate
 
@@ -56,8 +57,7 @@ class PauliEvolution(StaticGate):
             columns = self.evolve(np.eye(2 ** len(self.wires), dtype=complex)[:, None])
             return columns[:, 0] if self.batch_size is None else columns.transpose(1, 0, 2)
         if self.batch_size is not None:
-            rows = [[d[b] if qml.math.ndim(d) else d for d in self.data] for b in self._batch()]
-            return arrays.stack([self.rebuilt(*row).unitary() for row in rows])
+            return arrays.stack([row(self, index).unitary() for index in range(self.batch_size)])
         start, stop = (arrays.unless_traced(end) for end in self.data[-2:])
         unitary = np.eye(2 ** len(self.wires))
         generators = dense_generators(self)
@@ -65,9 +65,6 @@ class PauliEvolution(StaticGate):
             exponent = arrays.product(1j * amount, generators[group])
             unitary = arrays.contract(arrays.expm(exponent), unitary)
         return unitary
-
-    def _batch(self) -> range:
-        return range(self.batch_size or 1)
 
     def evolve(self, states: np.ndarray) -> np.ndarray:
         """Apply the gate to states of shape ``(dimension, batch, rest)``."""
@@ -78,11 +75,11 @@ class PauliEvolution(StaticGate):
         table = np.stack(np.broadcast_arrays(*values, start, stop), axis=1)
         distinct, which = np.unique(table[:, :-2], axis=0, return_inverse=True)
         evolved = np.empty((len(states), len(table), states.shape[2]), dtype=complex)
-        for index, row in enumerate(distinct):
+        for index, own in enumerate(distinct):
             chosen = np.flatnonzero(which == index)
             inputs = states if states.shape[1] == 1 else states[:, chosen]
             starts, stops = table[chosen, -2:].T
-            evolved[:, chosen] = self._evolve(list(row), starts, stops, inputs)
+            evolved[:, chosen] = self._evolve(list(own), starts, stops, inputs)
         return evolved
 
     def _evolve(self, values: list, start: Tensor, stop: Tensor, states: np.ndarray) -> np.ndarray:
@@ -93,7 +90,11 @@ class PauliEvolution(StaticGate):
         return states if states.shape[1] == size else states.repeat(size, axis=1)
 
     def decomposition(self) -> list[Operator]:
-        return queued(lambda: lower(self))
+        gate = self
+        if self.lowering.detaches and self.is_live and not arrays.is_abstract(*self.data):
+            with quietly():
+                gate = self.rebuilt(*map(arrays.to_numpy, self.data))
+        return queued(lambda: lower(gate, self.lowering, gate.unitary))
 
     def adjoint(self) -> "PauliEvolution":
         end = self.span[1]

@@ -8,11 +8,10 @@ from pennylane.operation import Operation, Operator
 from pennylane.wires import Wires, WiresLike
 
 from .. import arrays
-from ..arrays import Tensor
+from ..algebra.polynomial import support
+from ..arrays import Tensor, fingerprint
 from ..host.recording import decomposes_in_graph, queued, quietly
 from ..kernels import pauli
-from ..sampling import fingerprint
-from .polynomial import support
 from .simulation import simulated
 
 

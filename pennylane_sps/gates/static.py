@@ -11,14 +11,14 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from .. import arrays
+from ..algebra.exponent import Exponent
+from ..algebra.polynomial import support
 from ..arrays import Tensor
 from ..kernels import pauli
 from ..kernels.frequencies import shift_rule
-from ..sampling import Interval, Path, Point
+from ..sampling.occurrences import Occurrences
+from ..sampling.paths import Interval, Path, Point
 from .base import Gate, Term, printed
-from .exponent import Exponent
-from .occurrences import Occurrences
-from .polynomial import support
 
 
 class StaticGate(Gate):

@@ -9,8 +9,8 @@ import pennylane as qml
 from .. import arrays
 from . import coefficients
 from .capture import refuse_compilation
-from .coefficients import LOST, keeping_coefficients
 from .patching import exists, patch
+from .scope import LOST, keeping_coefficients
 
 
 def install(

@@ -50,9 +50,7 @@ def _jax_slopes(value: Tensor) -> list[Tensor]:
         tracer = tracers[key]
         if (equation := tracer.parent) is None:
             known = tracer._trace.get_const(tracer)
-            return (
-                rng.uniform(1, 2, tracer.shape).astype(tracer.dtype) if known is None else known
-            )
+            return rng.uniform(1, 2, tracer.shape).astype(tracer.dtype) if known is None else known
         if equation.effects or "custom" in equation.primitive.name:
             raise TypeError
         tracers.update({id(own): own for own in equation.in_tracers})

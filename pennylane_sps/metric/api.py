@@ -7,19 +7,17 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..classical import Arguments, check_qnode, linearise
-from ..expansion import Expander, holds_evolution
-from ..gates.lowering import Kind
-from ..gates.reader import TRACED
-from ..gradient import Argnum
+from ..algebra.reader import TRACED
+from ..checks import check_choice
 from ..host.recording import quietly
-from ..options import Environment, Options, check_choice
-from ..rules.base import Rule
+from ..lifting.expansion import Expander, holds_evolution
+from ..plan.arguments import Argnum, Arguments
+from ..plan.linearise import check_qnode, linearise
+from ..plan.options import Options
+from ..plan.seeding import draws_for
 from ..rules.effective import EffectiveGenerator
 from ..rules.hadamard import HadamardTest
-from ..sampling import Sampler, Seed
-from ..sites import draws_for
-from ..transform import inherited, named_options
+from ..transform import inherited
 from .hadamard import Hadamard
 from .layers import LayerExpander
 from .methods import Method, Overlap, Swap
@@ -35,16 +33,7 @@ def metric_tensor(
     *,
     argnum: Argnum = None,
     progress: bool | None = None,
-    num_samples: int | None = None,
-    sampler: Sampler | None = None,
-    rule: Rule | None = None,
-    seed: Seed = None,
-    environment: Environment = None,
-    lowering: Kind | None = None,
-    trotter_error: float | None = None,
-    broadcast: bool | None = None,
-    max_circuits: int | None = None,
-    **unknown: Any,
+    **options: Any,
 ) -> Callable[..., Any]:
     """A function that returns ``½ Tr[∂ρ ∂ρ]`` with respect to the QNode's arguments.
 
@@ -71,24 +60,23 @@ def metric_tensor(
     >>> print(f"{sps.metric_tensor(circuit, sampler='gauss')(qml.numpy.array(0.0)):.6f}")  # sin²1
     0.708073
     """
-    given = named_options(locals())
     check_qnode(qnode, "metric_tensor")
     check_choice("approx", approx, (None, "block-diag", "diag"))
     check_choice("progress", progress, (None, True, False))
     check_choice("method", method, (None, *_METHODS))
-    options = Options.parse(
-        inherited(qnode, given) | unknown, also=("approx", "method", "argnum", "progress")
+    parsed = Options.parse(
+        inherited(qnode, options), also=("approx", "method", "argnum", "progress")
     )
-    if isinstance(options.rule, HadamardTest):  # the same words, as states that have overlaps
-        options = replace(options, rule=EffectiveGenerator())
+    if isinstance(parsed.rule, HadamardTest):  # the same words, as states that have overlaps
+        parsed = replace(parsed, rule=EffectiveGenerator())
 
     def expand(tape: QuantumScript) -> list[QuantumScript]:
-        expander = Expander(TRACED, options.device_lowering)
+        expander = Expander(TRACED, parsed.device_lowering)
         with quietly():
             is_ordinary = method is None and not any(map(holds_evolution, tape.operations))
         if approx is not None or method == "hadamard" or is_ordinary:
-            expander = LayerExpander(options.device_lowering, as_evolutions=method == "hadamard")
-        register = [wire for wire in tape.wires if wire not in options.environment_wires]
+            expander = LayerExpander(parsed.device_lowering, as_evolutions=method == "hadamard")
+        register = [wire for wire in tape.wires if wire not in parsed.environment_wires]
         with quietly():
             return expander(tape.copy(measurements=[qml.probs(wires=register)]))[0]
 
@@ -96,7 +84,7 @@ def metric_tensor(
         arguments = Arguments(args, argnum)
         linearised = linearise(qnode, arguments, kwargs, expand)
         with quietly():
-            measurer = _METHODS[method or "overlap"](linearised.tape, options, qnode.device)
+            measurer = _METHODS[method or "overlap"](linearised.tape, parsed, qnode.device)
             metric = Metric(measurer, linearised, arguments, approx, may_add_wire=method is None)
         draws, shots = draws_for(linearised.tape, metric.options), linearised.tape.shots
         results = [metric.measure(qnode, own, draws, progress) for own in list(shots) or [None]]

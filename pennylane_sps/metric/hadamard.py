@@ -14,14 +14,15 @@ from pennylane.devices import Device
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from ..algebra.polynomial import word_operator
 from ..arrays import Tensor
-from ..batching import Batch, Template
-from ..gates.polynomial import word_operator
-from ..options import Options
+from ..plan.batches import Batch, Template
+from ..plan.options import Options
 from ..rules.effective import EffectiveGenerator
 from ..rules.hadamard import controlled_word
 from ..rules.insertion import PauliInsertion, WordByWord
-from ..sampling import Point, share_out
+from ..sampling.nodes import share_out
+from ..sampling.paths import Point
 from .methods import Finish, Method, Side, grid_shots
 
 Place = tuple[int, str]  # the index of a gate, and a word in it

@@ -7,12 +7,12 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from .. import arrays
-from ..expansion import MATRIX_GATES, Expander
-from ..gates import recognise
+from ..algebra.reader import TRACED, Flag
 from ..gates.base import Gate
-from ..gates.lowering import Lowering
-from ..gates.reader import TRACED, Flag
-from ..gates.recognise import Lifted
+from ..gates.lowering.choice import Lowering
+from ..lifting import recognise
+from ..lifting.expansion import MATRIX_GATES, Expander
+from ..lifting.recognise import Lifted
 
 
 class LayerExpander(Expander):

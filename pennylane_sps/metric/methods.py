@@ -14,12 +14,13 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..arrays import Tensor
-from ..batching import Batch, Template, rows
 from ..devices.capabilities import adds_noise
-from ..options import Options
+from ..plan.batches import Batch, Template, rows
+from ..plan.cones import core_of, has_mid_measurement
+from ..plan.options import Options
+from ..plan.sites import Site, frozen_operations
 from ..rules.base import Circuits, Component, Replacement
-from ..sampling import share_out
-from ..sites import Site, core_of, frozen_operations, has_mid_measurement
+from ..sampling.nodes import share_out
 
 Finish = Callable[[np.ndarray], np.ndarray]  # every circuit's result → a block of the tensor
 

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..batching import Batch
-from ..classical import Arguments, Linearised
-from ..execution import Runner, progress_bar
-from ..gradient import joined
+from ..devices.execution import Runner
+from ..devices.progress import progress_bar
 from ..host.recording import quietly
-from ..options import Options
+from ..plan.arguments import Arguments
+from ..plan.batches import Batch, joined
+from ..plan.linearise import Linearised
+from ..plan.options import Options
+from ..plan.sites import Site, find_sites
 from ..rules.base import Component
-from ..sampling import Draws
-from ..sites import Site, find_sites
+from ..sampling.draws import Draws
 from .layers import layers
 from .methods import Method, Overlap, Side
 from .rotations import Rotations

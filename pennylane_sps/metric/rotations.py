@@ -14,11 +14,11 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from ..arrays import Tensor
-from ..batching import Batch, Template
 from ..gates.base import Gate
-from ..readout import Observable
+from ..plan.batches import Batch, Template
+from ..plan.readout import Observable
+from ..plan.sites import Site
 from ..rules.hadamard import controlled_word
-from ..sites import Site
 from .layers import is_simple
 
 _MAX_LAYER_WIRES = 20  # its circuit returns a probability for each outcome
@@ -94,7 +94,7 @@ class Rotations:
 
     def _before(self, layer: list[_Generator]) -> dict[int, Operator]:
         """The operations that lead up to a layer."""
-        members, reached, found = {own.index for own in layer}, set(), {}
+        members, reached, found = {own.index for own in layer}, set[Hashable](), {}
         for index, op in enumerate(self._operations[: layer[-1].index]):
             if index in members or not reached.isdisjoint(op.wires):
                 reached.update(op.wires)

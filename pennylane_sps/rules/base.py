@@ -12,7 +12,8 @@ from pennylane.wires import Wires
 from .. import arrays
 from ..arrays import Tensor
 from ..gates.base import Gate, Term
-from ..sampling import Draws, Nodes, thinned
+from ..sampling.draws import Draws
+from ..sampling.nodes import Nodes, thinned
 
 PLUS_MINUS = np.array([1.0, -1.0])
 

@@ -8,7 +8,7 @@ from ..gates.base import Gate, Term
 from ..gates.evolution import PauliEvolution
 from ..kernels import pauli, spectral
 from ..kernels.pauli import PauliSum
-from ..sampling import Point
+from ..sampling.paths import Point
 from .base import Component, Rule
 from .insertion import rotate_about
 

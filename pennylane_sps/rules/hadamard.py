@@ -8,8 +8,8 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
+from ..algebra.polynomial import support
 from ..gates.base import Gate
-from ..gates.polynomial import support
 from .base import Component, Replacement, Rule
 from .effective import effective_terms
 

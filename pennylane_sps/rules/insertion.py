@@ -7,13 +7,13 @@ import numpy as np
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
+from ..algebra.polynomial import support
 from ..arrays import Tensor
 from ..gates.base import Gate, Term
-from ..gates.polynomial import support
 from ..gates.rotations import rotations
 from ..gates.static import StaticGate
 from ..kernels.pauli import Words
-from ..sampling import Point
+from ..sampling.paths import Point
 from .base import PLUS_MINUS, Component, Replacement, Rule
 
 Insert = Callable[[Tensor, Tensor, Tensor], Operator]  # split time, index of the word, angle

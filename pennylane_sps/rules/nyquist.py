@@ -15,13 +15,15 @@ import numpy as np
 from pennylane.wires import Wires
 from scipy.special import polygamma
 
+from ..algebra.exponent import spectral_bounds
+from ..algebra.polynomial import support
 from ..arrays import Tensor
 from ..gates.base import Gate, Term
-from ..gates.exponent import spectral_bounds
-from ..gates.polynomial import support
 from ..gates.static import StaticGate
 from ..kernels.pauli import MAX_DENSE_WIRES, PauliSum
-from ..sampling import Draws, Nodes, Path, Point, Sampler, random_nodes, tolerance
+from ..sampling.draws import Draws, Sampler
+from ..sampling.nodes import Nodes, random_nodes
+from ..sampling.paths import Path, Point, tolerance
 from .base import PLUS_MINUS, Component, Replacement, Rule, check_positive
 
 # Without a dense matrix, a simulator's time grows in proportion to the shift.

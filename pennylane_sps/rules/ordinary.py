@@ -9,7 +9,7 @@ from pennylane.operation import Operator
 from .. import arrays
 from ..arrays import Tensor
 from ..gates.base import Term
-from ..sampling import Point
+from ..sampling.paths import Point
 from .base import Component, Replacement
 
 

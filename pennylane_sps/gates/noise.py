@@ -9,10 +9,11 @@ from pennylane.operation import Channel
 from pennylane.wires import WiresLike
 
 from .. import arrays
+from ..algebra.exponent import Exponent
 from ..arrays import Tensor
 from ..host.recording import quietly
 from .evolution import dense_generators
-from .exponent import Exponent
+from .rows import row
 from .static import StaticGate
 
 
@@ -92,12 +93,8 @@ class NoisyEvolution(StaticGate, Channel):
 @qubit_mixed.apply_operation.register
 def _apply(op: NoisyEvolution, state: Tensor, is_state_batched: bool = False, **_: Any) -> Tensor:
     if op.batch_size is not None:
-        rows = [
-            op.rebuilt(*(v[b] if qml.math.ndim(v) else v for v in op.variables), *op.data[-3:])
-            for b in range(op.batch_size)
-        ]
-        inputs = state if is_state_batched else [state] * len(rows)
-        return arrays.stack([_apply(row, inputs[b]) for b, row in enumerate(rows)])
+        inputs = state if is_state_batched else [state] * op.batch_size
+        return arrays.stack([_apply(row(op, b), inputs[b]) for b in range(op.batch_size)])
     num_wires = (len(state.shape) - is_state_batched) // 2
     own = [is_state_batched + side + wire for side in (0, num_wires) for wire in op.wires]
     order = [*own, *(axis for axis in range(len(state.shape)) if axis not in own)]

@@ -1,20 +1,26 @@
-"""Refusals of whole tapes, for things that PennyLane would crash on or get wrong in silence."""
+"""Refusals of what the rules, or PennyLane around them, would get wrong in silence or crash on."""
 
 import warnings
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.devices import Device
 from pennylane.measurements import ShadowExpvalMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from . import arrays
-from .expansion import Postprocess, all_values
-from .gates.noisy import NoisyEvolution, untrainable_noise
+from .. import arrays
+from ..devices.capabilities import adds_noise
+from ..gates.base import Gate
+from ..gates.noise import NoisyEvolution, untrainable_noise
+from ..lifting.expansion import all_values
+from ..lifting.tapes import Postprocess
+from ..rules.base import Component, Rule
+from ..rules.ordinary import no_rule
+from .cones import core_of, postselects, reached_from
+from .options import Options
 from .readout import has_gradient, no_gradient
-from .rules.ordinary import no_rule
-from .sites import core_of
 
 
 def check_device(tape: QuantumScript, device: Device) -> None:
@@ -103,3 +109,76 @@ def check_foreign_transform(qnode: qml.QNode, tape: QuantumScript) -> None:
                     f"PennyLane's {last.tape_transform.__name__} can get {op.name} wrong. For a "
                     "gradient, use sps.stochastic_shift, and for a metric, sps.metric_tensor."
                 )
+
+
+def check_values(tape: QuantumScript) -> None:
+    for item in tape:
+        op = getattr(item, "obs", item)
+        for datum in () if op is None or isinstance(op, Gate) else op.data:
+            if qml.math.ndim(datum) or arrays.is_abstract(datum):
+                continue
+            if not np.isfinite(arrays.to_numpy(datum)):
+                raise ValueError(
+                    f"{op.name} has a NaN or infinite parameter. Check the parameters, and the "
+                    "step size if they come from an optimiser."
+                )
+
+
+def check_wires(tape: QuantumScript, options: Options, device: Device | None) -> None:
+    if options.environment is not None:
+        known = {*tape.wires, *(getattr(device, "wires", None) or ())}
+        if strangers := [wire for wire in options.environment_wires if wire not in known]:
+            raise ValueError(
+                f"environment names the wires {strangers}, which are neither in the circuit nor "
+                f"on the device. The circuit's wires are {tape.wires.tolist()}."
+            )
+    aux = getattr(options.rule, "aux_wire", None)
+    if aux is not None and (
+        aux in tape.wires or aux not in (getattr(device, "wires", None) or [aux])
+    ):
+        raise ValueError(
+            f"HadamardTest needs a wire of the device that the circuit does not use, and "
+            f"aux_wire={aux!r} is none. Add a wire to the device, or use sps.EffectiveGenerator()."
+        )
+
+
+def check_site(
+    op: Operator, components: list[Component], options: Options, device: Device | None
+) -> None:
+    name = op.origin if isinstance(op, Gate) else op.name
+    for component in components if options.environment is not None else ():
+        if shared := [wire for wire in component.touched if wire in options.environment_wires]:
+            raise ValueError(
+                f"A derivative of {name} would need a rotation on the environment "
+                f"wires {shared}, which no device can apply. That is so for the duration of a "
+                "gate that couples to the environment, for the coupling itself, and for the "
+                "effective-generator rules. Train only the strengths of terms on the register, "
+                "with PauliInsertion, DriftLimited or Nyquist."
+            )
+    if adds_noise(device):
+        raise ValueError(
+            f"The device adds noise gate by gate, so the circuits that differentiate {name} would "
+            "get other noise than the forward circuit, and bias the result. Apply qml.add_noise or "
+            "qml.noise.insert to the QNode instead of the device."
+        )
+
+
+def check_postselection(tape: QuantumScript, indices: list[int]) -> None:
+    if not any(map(postselects, tape.operations)):
+        return
+    for index in indices:
+        if any(map(postselects, reached_from(tape, index))):
+            raise ValueError(
+                f"The circuit postselects on a result that the trainable gate {tape[index].name} "
+                "can change. That makes the value a ratio, which no shift rule differentiates. "
+                "Return the joint probabilities, and divide them outside the QNode."
+            )
+
+
+def check_differentiable_again(gate: Gate, rule: Rule) -> None:
+    if gate.is_live and not (gate.is_differentiable_twice and rule.is_differentiable_twice):
+        raise ValueError(
+            f"The gradient of {gate.origin} by {type(rule).__name__} cannot be "
+            "differentiated again, nor traced by jax.jit. Use rule=sps.PauliInsertion(), and "
+            "slice a pulse program with sps.piecewise_evolution."
+        )

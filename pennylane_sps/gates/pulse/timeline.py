@@ -6,10 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..arrays import Tensor
-from ..kernels.envelope import Envelope
-from ..sampling import Draws, Interval, Nodes, Path, Sampler, gauss_count, gauss_nodes
-from .base import Term
+from ...arrays import Tensor
+from ...kernels.envelope import Envelope
+from ...sampling.draws import Draws, Sampler
+from ...sampling.nodes import Nodes, gauss_count, gauss_nodes
+from ...sampling.paths import Interval, Path
+from ..base import Term
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,12 @@ import numpy as np
 from pennylane.devices import DefaultQubit, Device
 from pennylane.wires import Wires
 
-from .gates.lowering import DEFAULT_TROTTER_ERROR, Kind, Lowering
-from .rules.base import Rule
-from .rules.insertion import PauliInsertion
-from .sampling import Path, Sampler, Seed
+from ..checks import check_choice, check_count, check_size, is_integer
+from ..gates.lowering.choice import DEFAULT_TROTTER_ERROR, Kind, Lowering
+from ..rules.base import Rule
+from ..rules.insertion import PauliInsertion
+from ..sampling.draws import Sampler, Seed
+from ..sampling.paths import Path
 
 Environment = Hashable | Iterable[Hashable] | None
 
@@ -82,7 +84,7 @@ class Options:
                 "sps.DriftLimited(epsilon), sps.Nyquist(), sps.EffectiveGenerator() or "
                 "sps.HadamardTest(aux_wire)."
             )
-        is_seed = _is_integer(self.seed) and self.seed >= 0  # type: ignore[operator]
+        is_seed = is_integer(self.seed) and self.seed >= 0  # type: ignore[operator]
         if not (is_seed or self.seed is None or isinstance(self.seed, np.random.Generator)):
             raise ValueError(
                 f"seed={self.seed!r} is not valid. Give None, an integer of 0 or more, or a "
@@ -127,25 +129,3 @@ class Options:
 
 
 NAMES = tuple(option.name for option in fields(Options) if option.name != "is_sampler_open")
-
-
-def _is_integer(value: object) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool)
-
-
-def check_choice(name: str, value: object, valid: tuple) -> None:
-    if not any(type(value) is type(choice) and value == choice for choice in valid):
-        raise ValueError(
-            f"{name}={value!r} is not valid. Choose from {', '.join(map(repr, valid))}."
-        )
-
-
-def check_count(name: str, value: Any) -> None:
-    if value is not None and not (_is_integer(value) and value > 0):
-        raise ValueError(f"{name}={value!r} is not valid. Give a positive integer.")
-
-
-def check_size(name: str, value: Any) -> None:
-    is_number = _is_integer(value) or isinstance(value, float | np.floating)
-    if value is not None and not (is_number and 0 < value < np.inf):
-        raise ValueError(f"{name}={value!r} is not valid. Give a positive number.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from pennylane.measurements import MeasurementProcess, ShadowExpvalMP, Shots
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from . import arrays
-from .arrays import Tensor
-from .cones import postselects
-from .gates.base import Gate
-from .host.recording import quietly
-from .rules.base import Replacement
-from .sites import Site, has_mid_measurement
+from .. import arrays
+from ..arrays import Tensor
+from ..gates.base import Gate
+from ..gates.rows import tiled
+from ..host.recording import quietly
+from ..lifting.tapes import Postprocess
+from ..rules.base import Replacement
+from .cones import has_mid_measurement, postselects
+from .sites import Site
 
 CHUNK_BYTES = 32 * 2**20  # of states and samples in one broadcast tape
 
@@ -142,17 +145,9 @@ def replacing(
             return before + site.replaced(replacement, settings) + after
         copies = len(settings[0])
         own = site.replaced(replacement, [np.repeat(column, num_inputs) for column in settings])
-        return [_tiled(op, copies) for op in before] + own + [_tiled(op, copies) for op in after]
+        return [tiled(op, copies) for op in before] + own + [tiled(op, copies) for op in after]
 
     return make
-
-
-def _tiled(op: Operator, copies: int) -> Operator:
-    if op.batch_size is None:
-        return op
-    pairs = zip(op.data, op.ndim_params, strict=True)
-    data = [np.concatenate([d] * copies) if np.ndim(d) > ndim else d for d, ndim in pairs]
-    return qml.ops.functions.bind_new_parameters(op, data)
 
 
 def can_broadcast(tape: QuantumScript) -> bool:
@@ -165,3 +160,16 @@ def state_size(tape: QuantumScript, device: Any) -> int:
     measures_all = any(not mp.wires for mp in tape.measurements)
     wires = (measures_all and getattr(device, "wires", None)) or tape.wires
     return 2 ** len(wires) * (tape.batch_size or 1)
+
+
+def joined(
+    parts: Sequence[tuple[Sequence[QuantumScript], Postprocess]], combine: Postprocess
+) -> tuple[list[QuantumScript], Postprocess]:
+    """Several batches as one. ``combine`` gets the processed results of each."""
+    edges = list(pairwise(accumulate((len(tapes) for tapes, _ in parts), initial=0)))
+
+    def postprocess(results: Sequence[Any]) -> Any:
+        pairs = zip(parts, edges, strict=True)
+        return combine([finish(results[low:high]) for (_, finish), (low, high) in pairs])
+
+    return [tape for tapes, _ in parts for tape in tapes], postprocess

@@ -9,13 +9,13 @@ from pennylane.operation import Operation, Operator
 from pennylane.wires import Wires
 
 from .. import arrays
+from ..algebra.exponent import Exponent
+from ..algebra.polynomial import Expression, Polynomial
+from ..algebra.reader import TRACED, Flag, Marks, Reader
 from ..arrays import Tensor
+from ..gates.noise import NoisyEvolution, two_sided
 from ..host.capture import capture_with_list
 from ..host.recording import queued, quietly
-from .exponent import Exponent
-from .noisy import NoisyEvolution, two_sided
-from .polynomial import Expression, Polynomial
-from .reader import TRACED, Flag, Marks, Reader
 
 MAX_WIRES = 5  # the superoperator has 16ⁿ entries
 

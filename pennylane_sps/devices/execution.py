@@ -1,11 +1,8 @@
 """Running tapes on the QNode's device, here or through an executor."""
 
 import os
-import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, as_completed
-from contextlib import contextmanager
 from itertools import groupby
 from typing import Any
 
@@ -13,25 +10,12 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from .devices.seeds import device_entropy, replays_shots, reseeded
+from .seeds import device_entropy, replays_shots, reseeded
 
 TASKS = 8  # that one batch is cut into for an executor
 _MAX_TAPES = 200  # in one call to a device
-_QUIET_SECONDS = 2.0  # a run shorter than this shows no progress bar
 
 _reseeded_processes: set[int] = set()
-
-
-@contextmanager
-def progress_bar(total: int | None, unit: str, show: bool | None) -> Iterator[Callable[[int], Any]]:
-    """Yields a function that advances the bar. By default it shows in a terminal or a notebook."""
-    with warnings.catch_warnings(action="ignore"):  # about notebook widgets that it can do without
-        from tqdm.auto import tqdm
-
-    if show is None:
-        show = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    with tqdm(total=total, unit=unit, disable=not show, delay=_QUIET_SECONDS, leave=False) as bar:
-        yield bar.update
 
 
 def cost_of(tapes: Sequence[QuantumScript]) -> tuple[int, int]:

@@ -1,73 +1,34 @@
 """The Jacobian of one expanded tape: its circuits, and how their results are recombined."""
 
-import uuid
 import warnings
 from collections.abc import Sequence
-from functools import cache, cached_property, partial
-from itertools import accumulate, pairwise
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import SampleMP, Shots, VarianceMP
+from pennylane.measurements import SampleMP, Shots
 from pennylane.tape import QuantumScript
 
-from . import arrays
-from .arrays import Tensor
-from .batching import Batch, Template, can_broadcast, replacing, rows, state_size
+from .. import arrays
+from ..arrays import Tensor
+from ..gates.base import Gate
+from ..host.recording import quietly
+from ..lifting.tapes import Postprocess, with_plain_values
+from ..rules.base import Replacement
+from ..sampling.nodes import share_out
+from ..sampling.paths import Point
+from .arguments import Argnum
+from .batches import Batch, Template, can_broadcast, joined, replacing, rows, state_size
 from .cones import core_of, postselects
-from .expansion import Postprocess, with_plain_values
-from .gates.base import Gate
-from .host.recording import quietly
 from .options import Options, Target
+from .orders import OnceDifferentiated, stays_differentiable, tape_class
 from .readout import Readout
-from .rules.base import Replacement
-from .sampling import Point, share_out
-from .sites import Site, blocks_for, draws_for, find_sites, frozen_operations
-
-Argnum = int | Sequence[int] | None
-
+from .seeding import draws_for
+from .sites import Site, find_sites, frozen_operations
+from .tangents import blocks_for
 
 _SHOTS_IF_POSTSELECTED = 100  # for each split time, so that some survive
-
-
-class OnceDifferentiated(QuantumScript):
-    """A gradient tape under ``max_diff=2``: its own gradient is the last that will be taken."""
-
-
-class Unshared(OnceDifferentiated):
-    """One that must not share its shots with an equal tape, through PennyLane's cache."""
-
-    @cached_property
-    def hash(self) -> int:
-        return uuid.uuid4().int
-
-
-def _tape_class(tape: QuantumScript, target: Target) -> type[QuantumScript]:
-    if target.max_diff != 2:
-        return QuantumScript
-    # Shared shots would bias a variance's product of two results, and tie split times together.
-    is_delicate = any(isinstance(item, Gate | VarianceMP) for item in map(core_of, tape))
-    is_delicate = is_delicate or isinstance(tape, Unshared)
-    return Unshared if tape.shots and is_delicate else OnceDifferentiated
-
-
-def orders_left(tape: QuantumScript, max_diff: int) -> int:
-    """How many more times the tape may be differentiated."""
-    return 1 if isinstance(tape, OnceDifferentiated) else max_diff
-
-
-def joined(
-    parts: Sequence[tuple[Sequence[QuantumScript], Postprocess]], combine: Postprocess
-) -> tuple[list[QuantumScript], Postprocess]:
-    """Several batches as one. ``combine`` gets the processed results of each."""
-    edges = list(pairwise(accumulate((len(tapes) for tapes, _ in parts), initial=0)))
-
-    def postprocess(results: Sequence[Any]) -> Any:
-        pairs = zip(parts, edges, strict=True)
-        return combine([finish(results[low:high]) for (_, finish), (low, high) in pairs])
-
-    return [tape for tapes, _ in parts for tape in tapes], postprocess
 
 
 class _Sum(NamedTuple):
@@ -92,13 +53,13 @@ class Jacobian:
 
     def __init__(self, tape: QuantumScript, argnum: Argnum, options: Options, target: Target):
         self.options, self.device = options, target.device
-        self._tape_class = _tape_class(tape, target)
+        self._tape_class = tape_class(tape, target)
         self._is_second = isinstance(tape, OnceDifferentiated)
         self.trainable = list(tape.trainable_params)
         self.num_columns = len(tape.trainable_params)
         chosen = _chosen(argnum, self.num_columns)
         blocks = blocks_for(tape, lambda p: ([p], [1.0]) if p in chosen else ([], []))
-        self.is_live = _stays_differentiable(tape, options, target)
+        self.is_live = stays_differentiable(tape, options, target)
         with quietly():
             self.tape = tape if self.is_live else with_plain_values(tape)
             self.readout = Readout(self.tape, blocks, carries_samples(tape, target))
@@ -255,16 +216,3 @@ def _chosen(argnum: Argnum, num_trainable: int) -> set[int]:
             "of the tape, from 0."
         )
     return chosen
-
-
-def _stays_differentiable(tape: QuantumScript, options: Options, target: Target) -> bool:
-    """Whether the gradient tapes must keep the framework's values. Plain ones run much faster."""
-    values = [
-        value for value in tape.get_parameters(trainable_only=False) if arrays.is_traced(value)
-    ]
-    if not values or arrays.is_abstract(*values):
-        return bool(values)
-    if target.max_diff is None:
-        # A Torch tensor looks the same whether or not a second derivative will be asked for.
-        return options.rule.is_differentiable_twice or arrays.framework(*values) != "torch"
-    return orders_left(tape, target.max_diff) > 1 and arrays.orders_wanted(values) > 1

@@ -6,7 +6,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from .gates.base import Gate
+from ..gates.base import Gate
 
 
 def core_of(op: Operator) -> Operator:
@@ -15,6 +15,10 @@ def core_of(op: Operator) -> Operator:
 
 def postselects(op: Operator) -> bool:
     return isinstance(op, qml.Projector) or getattr(op, "postselect", None) is not None
+
+
+def has_mid_measurement(tape: QuantumScript) -> bool:
+    return any(isinstance(op, qml.ops.MidMeasure | qml.ops.PauliMeasure) for op in tape.operations)
 
 
 def _conditions(op: Operator) -> set:

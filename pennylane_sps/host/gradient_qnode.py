@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from . import arrays
+from .. import arrays
 
 
 class GradientQNode(qml.QNode):

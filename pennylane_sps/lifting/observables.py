@@ -10,12 +10,12 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
-from pennylane.typing import PostprocessingFn as Postprocess
 
-from . import arrays
-from .arrays import Tensor
-from .gates.polynomial import Polynomial, sum_operator
-from .gates.reader import Marks, Reader
+from .. import arrays
+from ..algebra.polynomial import Polynomial, sum_operator
+from ..algebra.reader import Marks, Reader
+from ..arrays import Tensor
+from .tapes import Postprocess, only
 
 _MAX_PADDED_WIRES = 4
 
@@ -135,7 +135,7 @@ def by_terms(tape: QuantumScript) -> tuple[QuantumScript, Postprocess]:
             terms.append((coefficient, places.get(term)))
         sums.append(terms)
     if not places:
-        return tape, lambda results: results[0]
+        return tape, only
 
     def combine(result: Any) -> Any:
         values = result if len(measurements) > 1 else [result]

@@ -1,7 +1,6 @@
 """Rewriting a user's tape so that every trainable parameter is a real number with a rule."""
 
-from collections.abc import Callable, Iterator, Sequence
-from copy import copy
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,19 +9,18 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from . import arrays
-from .arrays import Tensor
-from .gates import recognise
-from .gates.base import Gate
-from .gates.lowering import Lowering
-from .gates.reader import DECLARED, TRACED, Flag, Marks
-from .gates.recognise import Lifted
-from .host.recording import quietly
-from .kernels.pauli import MAX_DENSE_WIRES
+from .. import arrays
+from ..algebra.reader import DECLARED, TRACED, Flag, Marks
+from ..arrays import Tensor
+from ..gates.base import Gate
+from ..gates.lowering.choice import Lowering
+from ..host.recording import quietly
+from ..kernels.pauli import MAX_DENSE_WIRES
+from ..rules.ordinary import recipe
+from . import recognise
 from .observables import linear_in_parameters, with_observable
-from .rules.ordinary import recipe
-
-Postprocess = Callable[[Sequence[Any]], Any]
+from .recognise import Lifted
+from .tapes import Postprocess, only, stacked, unbatched
 
 # Their decompositions have no derivative, or a wrong one, at matrices as plain as the identity.
 MATRIX_GATES = (qml.QubitUnitary, qml.ControlledQubitUnitary, qml.operation.Channel)
@@ -90,8 +88,8 @@ class Expander:
             expanded = self._expand(tape)
             # One tape for each input, if the batch runs through something to differentiate.
             if any(self._splits_batch(op, tape) for op in expanded.operations):
-                return _unbatched(expanded), _stacked
-        return [expanded], _first
+                return unbatched(expanded), stacked
+        return [expanded], only
 
     def _expand(self, tape: QuantumScript) -> QuantumScript:
         flags = self._flags(tape)
@@ -207,36 +205,6 @@ class Expander:
         return is_new or op.batch_size == 1 or any(map(self.marks.keeps, op.data))
 
 
-def _unbatched(tape: QuantumScript) -> list[QuantumScript]:
-    def entry(op: Operator, index: int) -> Operator:
-        if op.batch_size is None:
-            return op
-        pairs = zip(op.data, op.ndim_params, strict=True)
-        data = [datum[index] if qml.math.ndim(datum) > ndim else datum for datum, ndim in pairs]
-        return qml.ops.functions.bind_new_parameters(op, data)
-
-    return [
-        QuantumScript(
-            [entry(op, index) for op in tape.operations],
-            tape.measurements,
-            shots=tape.shots,
-            trainable_params=tape.trainable_params,
-        )
-        for index in range(tape.batch_size)
-    ]
-
-
-def _first(results: Sequence[Any]) -> Any:
-    return results[0]
-
-
-def _stacked(results: Sequence[Any]) -> Any:
-    """Put the batch axis back, in results and Jacobians alike."""
-    if isinstance(results[0], tuple | list):
-        return tuple(_stacked(parts) for parts in zip(*results, strict=True))
-    return list(results) if isinstance(results[0], dict) else arrays.stack(results)
-
-
 def evolutions_lifted(tape: QuantumScript, lowering: Lowering) -> QuantumScript:
     """The tape with its evolutions lifted, and its other gates as they are."""
     expander = Expander(DECLARED, lowering)
@@ -249,19 +217,3 @@ def evolutions_lifted(tape: QuantumScript, lowering: Lowering) -> QuantumScript:
     values = lifted.get_parameters(trainable_only=False)
     lifted.trainable_params = [k for k, value in enumerate(values) if arrays.requires_grad(value)]
     return lifted
-
-
-def with_plain_values(tape: QuantumScript) -> QuantumScript:
-    """The tape cut off from its framework, in double precision."""
-
-    def plain(op: Operator) -> Operator:
-        if isinstance(op, qml.ops.Conditional):
-            return qml.ops.Conditional(op.meas_val, plain(op.base))
-        if arrays.framework(*op.data) == "numpy":
-            return op
-        return qml.ops.functions.bind_new_parameters(op, [arrays.to_numpy(d) for d in op.data])
-
-    measurements = [copy(mp) for mp in tape.measurements]
-    for mp in measurements:
-        mp.obs = None if mp.obs is None else plain(mp.obs)
-    return QuantumScript([plain(op) for op in tape.operations], measurements, shots=tape.shots)

@@ -10,11 +10,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..arrays import Tensor
-from ..kernels import envelope
-from ..kernels.envelope import Envelope
-from ..kernels.magnus import Propagator
-from ..kernels.pauli import PauliSum, Words
+from ...arrays import Tensor
+from ...kernels import envelope
+from ...kernels.envelope import Envelope
+from ...kernels.magnus import Propagator
+from ...kernels.pauli import PauliSum, Words
 
 _CHUNK = 33 * 32  # JAX compiles anew for every array shape, so it only ever sees this one
 _STEP_PHASE = 0.04  # radians in one Magnus step, for an error near 1e-9 a radian

@@ -6,16 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import arrays
-from ..sampling import (
-    SHOTS_PER_DRAW,
-    Draws,
-    Nodes,
-    Path,
-    Sampler,
-    gauss_count,
-    gauss_nodes,
-    random_nodes,
-)
+from .draws import Draws, Sampler
+from .nodes import Nodes, gauss_count, gauss_nodes, random_nodes
+from .paths import SHOTS_PER_DRAW, Path
 
 _MAX_DEFAULT = 64  # keeps the default cost from growing with the number of steps
 

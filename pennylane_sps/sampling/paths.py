@@ -1,147 +1,20 @@
-"""Split times and seeds.
+"""A `Path` is the integral behind one coefficient's derivative.
 
-A `Path` is the integral behind one coefficient's derivative. It says how many split times the
-integral deserves, and draws them with their weights.
+It says how many split times the integral deserves, and draws them with their weights.
 """
 
-import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.special import roots_legendre
 
-from . import arrays
-from .arrays import Tensor
-
-Sampler = Literal["stratified", "uniform", "gauss"]
-Seed = int | np.random.Generator | None
+from .draws import Draws, Sampler
+from .nodes import Nodes, gauss_count, gauss_nodes, random_nodes
 
 _MAX_UNIFORM = 256  # the paper's sampler converges too slowly to be run to a tolerance
 SHOTS_PER_DRAW = 8  # where only the number of draws can lower the sampling error
 _BLIND_COUNT = 16  # when the gate's norm is unknown
-
-
-def fingerprint(values: Sequence[Tensor]) -> int:
-    """A stable 128-bit digest of some numbers."""
-    digest = hashlib.blake2b(digest_size=16)
-    for value in values:
-        digest.update(np.asarray(arrays.to_numpy(value), dtype=complex).tobytes())
-    return int.from_bytes(digest.digest())
-
-
-class Draws:
-    """The random numbers of one gradient.
-
-    An integer seed is mixed with the circuit's values. PennyLane passes the same seed at every
-    step of an optimisation; this way the steps differ, and the whole run still repeats exactly.
-    """
-
-    def __init__(self, sampler: Sampler, seed: Seed, values: Callable[[], list[Tensor]]) -> None:
-        self.sampler = sampler
-        self._seed = seed
-        self._values = values
-        self._num_traced = 0
-
-    @cached_property
-    def rng(self) -> np.random.Generator:
-        if self._seed is None or isinstance(self._seed, np.random.Generator):
-            return np.random.default_rng(self._seed)
-        return np.random.default_rng([self._seed, fingerprint(self._values())])
-
-    def uniform(self, count: int) -> np.ndarray:
-        return self.rng.random(count)
-
-
-class TracedDraws(Draws):
-    """Draws under ``jax.jit``: made each time the compiled function runs, not once at tracing."""
-
-    @cached_property
-    def rng(self) -> np.random.Generator:
-        raise ValueError(
-            "This choice of rule, sampler and shots picks its circuits at random, which cannot be "
-            "done while jax.jit traces the gradient transform. Put the jit around jax.grad of a "
-            "QNode with diff_method, on a device with an integer seed."
-        )
-
-    def uniform(self, count: int) -> Tensor:
-        import jax
-
-        self._num_traced += 1
-        stream, dtype = self._num_traced, jax.dtypes.canonicalize_dtype(float)
-
-        def draw(*values: Tensor) -> np.ndarray:
-            concrete = Draws(self.sampler, self._seed, lambda: [stream, *values])
-            return concrete.uniform(count).astype(dtype)
-
-        values = jax.lax.stop_gradient(self._values())
-        shape = jax.ShapeDtypeStruct((count,), dtype)
-        return jax.pure_callback(draw, shape, *values, vmap_method="sequential")
-
-
-class Nodes(NamedTuple):
-    """Split times and their weights. Nodes of different ``units`` were drawn independently."""
-
-    positions: Tensor
-    weights: np.ndarray
-    units: np.ndarray
-
-
-@lru_cache(maxsize=256)
-def gauss_nodes(count: int) -> Nodes:
-    """The Gauss–Legendre rule on [0, 1]."""
-    roots, weights = roots_legendre(count)
-    return Nodes((roots + 1) / 2, weights / 2, np.arange(count))
-
-
-def random_nodes(count: int, draws: Draws) -> Nodes:
-    """Equally weighted points of [0, 1] whose mean is unbiased for any integrand."""
-    index, weights = np.arange(count), np.full(count, 1 / count)
-    if draws.sampler == "uniform":
-        return Nodes(draws.uniform(count), weights, index)
-    # A mirrored pair in each stratum of width 2/count; an odd point has a half-width one to itself.
-    strata = index // 2
-    widths = np.minimum(2, count - 2 * strata)
-    offsets = draws.uniform((count + 1) // 2)[strata] - 0.5
-    centres = 2 * strata + widths / 2
-    return Nodes((centres + offsets * widths * (-1) ** index) / count, weights, strata)
-
-
-def thinned(nodes: Nodes, count: int, draws: Draws) -> Nodes:
-    """At most ``count`` of the nodes, picked in proportion to their weights. The mean is kept."""
-    if len(nodes.weights) <= count:
-        return nodes
-    edges = np.cumsum(np.abs(nodes.weights))
-    marks = (np.arange(count) + draws.rng.random()) * edges[-1] / count
-    which, times = np.unique(np.searchsorted(edges[:-1], marks, side="right"), return_counts=True)
-    weights = np.sign(nodes.weights[which]) * times * edges[-1] / count
-    return Nodes(nodes.positions[which], weights, np.zeros_like(which))
-
-
-def share_out(total: int, weights: np.ndarray, least: int | np.ndarray = 1) -> np.ndarray:
-    """Split ``total`` into whole numbers, in proportion to the weights, each ``least`` or more."""
-    floors = np.broadcast_to(least, weights.shape)
-    weights = weights if weights.any() else np.ones(len(weights))
-    free = weights > 0
-    while True:
-        ideal = np.where(
-            free, weights * (total - floors[~free].sum()) / weights[free].sum(), floors
-        )
-        if not (short := ideal < floors - 1e-9).any():
-            break
-        free &= ~short
-    shares = np.floor(ideal + 1e-9).astype(int)
-    shares[np.argsort(shares - ideal, kind="stable")[: total - shares.sum()]] += 1
-    return shares
-
-
-def gauss_count(bandwidth: float) -> int:
-    """Nodes that integrate every ``exp(iωs)`` with ``|ω| ≤ bandwidth`` over [0, 1] to 1e-12."""
-    return math.ceil(bandwidth / 4 + 3.2 * bandwidth ** (1 / 3)) + 3
 
 
 def tolerance(shots: int | None) -> float:

@@ -21,13 +21,13 @@ from pennylane.measurements import (
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from . import arrays
-from .arrays import Tensor
-from .batching import Read, rows
-from .gates.polynomial import Expression, Polynomial, sum_operator, word_operator
-from .gates.reader import TRACED, Reader
-from .kernels.pauli import MAX_DENSE_WIRES
-from .sites import Block, Blocks
+from .. import arrays
+from ..algebra.polynomial import Expression, Polynomial, sum_operator, word_operator
+from ..algebra.reader import TRACED, Reader
+from ..arrays import Tensor
+from ..kernels.pauli import MAX_DENSE_WIRES
+from .batches import Read, rows
+from .tangents import Block, Blocks
 
 
 class Observable:

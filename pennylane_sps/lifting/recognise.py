@@ -10,14 +10,14 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 
 from .. import arrays
+from ..algebra.exponent import Exponent
+from ..algebra.polynomial import Expression, Polynomial
+from ..algebra.reader import Flag, Marks, Reader
+from ..gates.evolution import PauliEvolution
+from ..gates.lowering.choice import Lowering, check_dense
 from ..kernels import pauli
-from .evolution import PauliEvolution
-from .exponent import Exponent
 from .lindblad import LindbladEvolution, lift_lindblad
-from .lowering import Lowering, check_dense
-from .polynomial import Expression, Polynomial
-from .pulse import lift_pulse
-from .reader import Flag, Marks, Reader
+from .pulses import lift_pulse
 
 _STATIC = (
     qml.ops.Exp,

@@ -2,23 +2,22 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
-from .. import arrays
-from ..arrays import Tensor
-from ..kernels import pauli
-from ..kernels.pauli import MAX_DENSE_WIRES, Words
-from .polynomial import sum_operator
-from .rotations import rotation
-
-if TYPE_CHECKING:
-    from .evolution import PauliEvolution
+from ... import arrays
+from ...algebra.polynomial import sum_operator
+from ...arrays import Tensor
+from ...kernels import pauli
+from ...kernels.pauli import MAX_DENSE_WIRES, Words
+from ..rotations import rotation
+from ..static import StaticGate
 
 Kind = Literal["auto", "unitary", "trotter", "native"]
 
@@ -48,29 +47,27 @@ def check_dense(origin: str, num_wires: int) -> None:
         )
 
 
-def lower(gate: "PauliEvolution") -> list[Operator]:
-    if gate.lowering.detaches and gate.is_live and not arrays.is_abstract(*gate.data):
-        gate = gate.rebuilt(*map(arrays.to_numpy, gate.data))
-    kind, exponent = gate.lowering.kind, gate.exponent
+def lower(gate: StaticGate, lowering: Lowering, unitary: Callable[[], Tensor]) -> list[Operator]:
+    kind, exponent = lowering.kind, gate.exponent
     commuting = [
         not pauli.anticommutation(exponent.words_of(group)).any()
         for group in range(len(exponent.members))
     ]
     is_narrow = len(gate.wires) <= MAX_DENSE_WIRES
     if kind == "unitary" or (kind == "auto" and is_narrow and not all(commuting)):
-        return [qml.QubitUnitary(gate.unitary(), wires=gate.wires)]
+        return [qml.QubitUnitary(unitary(), wires=gate.wires)]
     if kind == "auto" and not all(commuting):
         warnings.warn(
             f"{gate.origin} on {len(gate.wires)} wires is too wide for a dense matrix on this "
             "device, so it is approximated by a Trotter product with an error of at most "
-            f'{gate.lowering.trotter_error:g}. Set lowering="trotter" to accept that, and '
+            f'{lowering.trotter_error:g}. Set lowering="trotter" to accept that, and '
             "trotter_error to change it; default.qubit runs the gate exactly.",
             stacklevel=2,
         )
     *values, start, stop = (arrays.unless_traced(datum) for datum in gate.data)
     coefficients = exponent.coefficients(values)
     stretches = exponent.stretches(start, stop)
-    allowed = gate.lowering.trotter_error / max(1, sum(not commuting[g] for _, g, _ in stretches))
+    allowed = lowering.trotter_error / max(1, sum(not commuting[g] for _, g, _ in stretches))
     operations = []
     for _, group, amount in stretches:
         words, own = (
@@ -112,7 +109,7 @@ def trotter_steps(words: Words, sizes: np.ndarray, allowed: float) -> int:
 
 
 def _trotter(
-    gate: "PauliEvolution", words: Words, angles: list[Tensor], allowed: float
+    gate: StaticGate, words: Words, angles: list[Tensor], allowed: float
 ) -> list[Operator]:
     if arrays.is_abstract(*angles):
         raise ValueError(

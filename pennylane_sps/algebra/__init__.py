@@ -1,0 +1,1 @@
+"""Operators as polynomials in the user's numbers."""

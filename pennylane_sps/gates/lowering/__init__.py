@@ -1,0 +1,1 @@
+"""What a device receives in place of our evolution."""

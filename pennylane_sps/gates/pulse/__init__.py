@@ -1,0 +1,1 @@
+"""The operation behind ``qml.pulse`` programs."""

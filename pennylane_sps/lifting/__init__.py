@@ -1,0 +1,1 @@
+"""From the user's operations to ours: recognising gates, and opening templates."""

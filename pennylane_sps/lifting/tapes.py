@@ -1,0 +1,53 @@
+"""A tape with other values: one input of its batch, or plain numbers."""
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import Any
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from .. import arrays
+from ..gates.rows import row
+
+Postprocess = Callable[[Sequence[Any]], Any]
+
+
+def unbatched(tape: QuantumScript) -> list[QuantumScript]:
+    return [
+        QuantumScript(
+            [row(op, index) for op in tape.operations],
+            tape.measurements,
+            shots=tape.shots,
+            trainable_params=tape.trainable_params,
+        )
+        for index in range(tape.batch_size)
+    ]
+
+
+def only(results: Sequence[Any]) -> Any:
+    return results[0]
+
+
+def stacked(results: Sequence[Any]) -> Any:
+    """Put the batch axis back, in results and Jacobians alike."""
+    if isinstance(results[0], tuple | list):
+        return tuple(stacked(parts) for parts in zip(*results, strict=True))
+    return list(results) if isinstance(results[0], dict) else arrays.stack(results)
+
+
+def with_plain_values(tape: QuantumScript) -> QuantumScript:
+    """The tape cut off from its framework, in double precision."""
+
+    def plain(op: Operator) -> Operator:
+        if isinstance(op, qml.ops.Conditional):
+            return qml.ops.Conditional(op.meas_val, plain(op.base))
+        if arrays.framework(*op.data) == "numpy":
+            return op
+        return qml.ops.functions.bind_new_parameters(op, [arrays.to_numpy(d) for d in op.data])
+
+    measurements = [copy(mp) for mp in tape.measurements]
+    for mp in measurements:
+        mp.obs = None if mp.obs is None else plain(mp.obs)
+    return QuantumScript([plain(op) for op in tape.operations], measurements, shots=tape.shots)

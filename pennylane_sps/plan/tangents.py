@@ -1,0 +1,37 @@
+"""How the parameters of each operation move with the entries of a gradient."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from pennylane.tape import QuantumScript
+
+
+class Block(NamedTuple):
+    """How the data of an operation or observable (rows) move with the result's ``columns``."""
+
+    columns: np.ndarray
+    tangents: np.ndarray
+
+
+Blocks = dict[int, Block]  # by index in the tape
+
+
+def blocks_for(
+    tape: QuantumScript, row: Callable[[int], tuple[Iterable[int], Iterable[float]]]
+) -> Blocks:
+    """Gather by operation the columns and values that ``row`` gives each trainable parameter."""
+    entries: dict[int, list[tuple[int, int, float]]] = {}
+    sizes = {}
+    for position, index in enumerate(tape.trainable_params):
+        info = tape.par_info[index]
+        for column, value in zip(*row(position), strict=True):
+            entries.setdefault(info["op_idx"], []).append((info["p_idx"], column, value))
+            sizes[info["op_idx"]] = len(info["op"].data)
+    blocks = {}
+    for place, found in entries.items():
+        rows, columns, values = zip(*found, strict=True)
+        distinct, local = np.unique(columns, return_inverse=True)
+        blocks[place] = Block(distinct, np.zeros((sizes[place], len(distinct))))
+        blocks[place].tangents[rows, local] = values
+    return blocks
