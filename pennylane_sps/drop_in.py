@@ -25,7 +25,7 @@ from .transform import Tapes, inherited, is_ours
 
 
 def _lowering(qnode: qml.QNode) -> Lowering:
-    return Options.parse(inherited(qnode, {})).device_lowering
+    return Options.parse(inherited(qnode, {})).lowering_on(qnode.device)
 
 
 @qml.transform

@@ -52,7 +52,7 @@ def _expand(
     refuse_compilation()
     is_diff_method = target.max_diff is not None
     refusals.check_shadows(tape)
-    lowering = replace(options.device_lowering, detaches=is_diff_method)
+    lowering = replace(options.lowering_on(target.device), detaches=is_diff_method)
     tapes, postprocess = Expander(TRACED if is_diff_method else DECLARED, lowering)(tape)
     if target.device is not None:
         refusals.check_device(tapes[0], target.device)

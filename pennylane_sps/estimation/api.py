@@ -22,12 +22,12 @@ from ..plan.options import Options
 from ..plan.seeding import draws_for, identify
 from ..sampling.draws import Draws
 from ..transform import inherited
-from .error_bars import Measured, combined
+from .error_bars import FlatEstimate, combined
 from .estimators import ESTIMATORS, Estimator
+from .experiment import Experiment, check_budget
 from .precision import forecast, sample_to_precision
 from .problem import Problem
 from .result import Cost, GradientEstimate
-from .stage import Stage, check_budget
 
 _OWN_KEYWORDS = ("estimator", "total_shots", "precision", "argnum", "executor", "progress")
 
@@ -75,7 +75,7 @@ class GradientEstimator:
 
     def _prepare(self, args: tuple, kwargs: dict) -> tuple[Arguments, Estimator, int | None]:
         arguments = Arguments(args, self.argnum)
-        expander = Expander(TRACED, self.options.device_lowering)
+        expander = Expander(TRACED, self.options.lowering_on(self.qnode.device))
         linearised = linearise(self.qnode, arguments, kwargs, lambda tape: expander(tape)[0])
         shots = linearised.tape.shots.total_shots
         is_sampled = bool(self.total_shots or self.precision or shots)
@@ -84,7 +84,7 @@ class GradientEstimator:
         budget = self.total_shots
         if budget is None and self.precision is None and shots:
             budget = shots * int(estimator.widths.sum())
-        if problem.cells:
+        if problem.readings:
             check_budget(estimator, budget, self.options.max_circuits)
         return arguments, estimator, budget
 
@@ -94,24 +94,26 @@ class GradientEstimator:
         It is exact if a seed fixes the draws. With ``precision`` it is a forecast.
         """
         _, estimator, budget = self._prepare(args, kwargs)
-        if not estimator.problem.cells:
+        if not estimator.problem.readings:
             return Cost(0, 0)
         if self.precision is not None:
             budget = min(forecast(estimator, self.precision), budget or 2**62)
-        stage = Stage(estimator, budget, self.options.max_circuits, self.precision is not None)
+        experiment = Experiment(
+            estimator, budget, self.options.max_circuits, self.precision is not None
+        )
         unspent = replace(estimator.problem.options, seed=deepcopy(self.options.seed))
-        costs = [
-            stage.cost(own) for own in stage.spendings(draws_for(estimator.problem.tape, unspent))
-        ]
-        return Cost(*map(sum, zip(*costs, strict=True)))
+        rounds = list(experiment.allocations(draws_for(estimator.problem.tape, unspent)))
+        return Cost(sum(own.num_circuits for own in rounds), sum(own.total_shots for own in rounds))
 
     def __call__(self, *args: Any, **kwargs: Any) -> GradientEstimate:
         arguments, estimator, budget = self._prepare(args, kwargs)
-        problem, stages = estimator.problem, list[Stage]()
+        problem, experiments = estimator.problem, list[Experiment]()
 
-        def estimate(found: Measured) -> GradientEstimate:
+        def estimate(found: FlatEstimate) -> GradientEstimate:
             seed, streams = self.options.seed, {uuid.uuid4().int}
-            draws_much = self.estimator != "full" or any(any(s.design.is_random) for s in stages)
+            draws_much = self.estimator != "full" or any(
+                any(s.design.is_random) for s in experiments
+            )
             if isinstance(seed, int | np.integer) and draws_much:
                 streams.add(int(seed))
             where = fingerprint([arguments.flat, arguments.indices]), identify(problem.tape)
@@ -124,13 +126,13 @@ class GradientEstimator:
                 frozenset(streams),
             )
 
-        if not problem.cells:
-            return estimate(Measured(problem.offset, np.zeros(problem.size), 0, 0))
+        if not problem.readings:
+            return estimate(FlatEstimate(problem.offset, np.zeros(problem.size), 0, 0))
         try:
             draws = draws_for(problem.tape, problem.options)
-            found = self._measure(estimator, budget, draws, stages)
+            found = self._measure(estimator, budget, draws, experiments)
         except BaseException as error:  # a keyboard interrupt too
-            done = [stage.result() for stage in stages if stage.rounds]
+            done = [experiment.result() for experiment in experiments if experiment.rounds]
             sizes = [part.total_shots or part.num_circuits for part in done]
             error.estimate = estimate(combined(done, sizes)) if done else None  # type: ignore[attr-defined]
             if done:
@@ -147,18 +149,20 @@ class GradientEstimator:
         return estimate(found)
 
     def _measure(
-        self, estimator: Estimator, budget: int | None, draws: Draws, stages: list[Stage]
-    ) -> Measured:
+        self, estimator: Estimator, budget: int | None, draws: Draws, experiments: list[Experiment]
+    ) -> FlatEstimate:
         runner = Runner(self.qnode, self.executor, draws.rng)
         total = budget if self.precision is None else None
         with progress_bar(
             total, "shot" if budget or self.precision else "circuit", self.progress
         ) as advance:
 
-            def run(shots: int | None, circuits: int) -> Measured:
-                stages.append(Stage(estimator, shots, circuits, self.precision is not None))
+            def run(shots: int | None, circuits: int) -> FlatEstimate:
+                experiments.append(
+                    Experiment(estimator, shots, circuits, self.precision is not None)
+                )
                 least_tapes = 1 if self.executor is None else TASKS
-                return stages[-1].run(draws, lambda tapes: runner(tapes, advance), least_tapes)
+                return experiments[-1].run(draws, lambda tapes: runner(tapes, advance), least_tapes)
 
             if self.precision is None:
                 return run(budget, self.options.max_circuits)

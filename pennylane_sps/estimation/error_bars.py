@@ -2,24 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from .estimators import Outcome
+from .estimators import Round
 from .problem import Problem
 
 
-class Round(NamedTuple):
-    outcome: Outcome
-    units: list[np.ndarray]  # for each cell, the independent draw behind each split time
-    num_circuits: int
-    total_shots: int
-
-
 @dataclass(frozen=True)
-class Measured:
+class FlatEstimate:
     """An estimate, as flat arrays."""
 
     value: np.ndarray
@@ -28,10 +20,10 @@ class Measured:
     total_shots: int
 
 
-def combined(parts: Sequence[Measured], weights: Sequence[float]) -> Measured:
+def combined(parts: Sequence[FlatEstimate], weights: Sequence[float]) -> FlatEstimate:
     """The weighted mean of independent estimates."""
     shares = np.array(weights) / np.sum(weights)
-    return Measured(
+    return FlatEstimate(
         shares @ [part.value for part in parts],
         shares**2 @ [part.variance for part in parts],
         sum(part.num_circuits for part in parts),
@@ -39,35 +31,33 @@ def combined(parts: Sequence[Measured], weights: Sequence[float]) -> Measured:
     )
 
 
-def measured(problem: Problem, rounds: list[Round], bounds: list[np.ndarray | None]) -> Measured:
-    """Average rounds of one design. ``bounds`` limit the RMS error of each cell's random times.
+def averaged(
+    problem: Problem, rounds: list[Round], bounds: list[np.ndarray | None]
+) -> FlatEstimate:
+    """Average rounds of one design. ``bounds`` limit the RMS error of each reading's random times.
 
     Each round knows its variance given its split times. What the rounds scatter by beyond that,
     stratum by stratum, is due to the times.
     """
-    count, outcomes = len(rounds), [own.outcome for own in rounds]
-    value = np.mean(
-        [problem.per_column([share.values.sum(axis=0) for share in o.shares]) for o in outcomes], 0
-    )
-    known = np.mean([outcome.variance for outcome in outcomes], axis=0)
+    count = len(rounds)
+    value = np.mean([problem.per_column([own.sum(axis=0) for own in o.values]) for o in rounds], 0)
+    known = np.mean([own.variance for own in rounds], axis=0)
     scatter, unsteadiness, explained, bound = np.zeros((4, problem.size))
-    for k, (cell, limit) in enumerate(zip(problem.cells, bounds, strict=True)):
-        is_blind = any(np.isnan(outcome.shares[k].variances).any() for outcome in outcomes)
+    for k, (reading, limit) in enumerate(zip(problem.readings, bounds, strict=True)):
+        is_blind = any(np.isnan(own.variances[k]).any() for own in rounds)
         if limit is None and not is_blind:
             continue
-        bound[cell.columns] += np.inf if is_blind or limit is None else limit**2
+        bound[reading.columns] += np.inf if is_blind or limit is None else limit**2
         if count > 1:
             by_unit = _by_unit(rounds, k).var(axis=0, ddof=1)
-            scatter[cell.columns] += by_unit.sum(axis=0)
-            unsteadiness[cell.columns] += (by_unit**2).sum(axis=0) / (count + 1)
-            explained[cell.columns] += (
-                sum(np.nansum(o.shares[k].variances, 0) for o in outcomes) / count
-            )
+            scatter[reading.columns] += by_unit.sum(axis=0)
+            unsteadiness[reading.columns] += (by_unit**2).sum(axis=0) / (count + 1)
+            explained[reading.columns] += sum(np.nansum(o.variances[k], 0) for o in rounds) / count
     with np.errstate(divide="ignore", invalid="ignore"):
         excess = np.clip(scatter - explained, 0, bound) if count > 1 else bound
         variance = np.where(np.isfinite(excess), known + excess, np.nan)
         # Welch–Satterthwaite: a variance that rests on few numbers widens the error bar.
-        known_freedom = np.sum([outcome.freedom for outcome in outcomes], axis=0)
+        known_freedom = np.sum([own.freedom for own in rounds], axis=0)
         scatter_freedom = np.maximum(scatter**2 / unsteadiness - 2, count - 1)
         doubt = known**2 / known_freedom
         doubt += np.where((excess > 0) & (count > 1), scatter**2 / scatter_freedom, 0)
@@ -75,15 +65,15 @@ def measured(problem: Problem, rounds: list[Round], bounds: list[np.ndarray | No
     from_shots = _widening(known_freedom) * known
     variance = np.minimum(_widening(freedom) * variance, from_shots + bound)
     # Shots that all agree do not prove that the next one would.
-    resolution = np.max([outcome.resolution for outcome in outcomes], axis=0) / count
+    resolution = np.max([own.resolution for own in rounds], axis=0) / count
     variance = np.maximum(variance / count, resolution**2)
     # A pulse's parameter may act at none of the split times that were drawn.
-    is_fed = problem.per_column([1.0] * len(problem.cells)) > 0
-    return Measured(
+    is_fed = problem.per_column([1.0] * len(problem.readings)) > 0
+    return FlatEstimate(
         value + problem.offset,
         np.where(is_fed & (variance == 0), np.nan, variance),
-        sum(own.num_circuits for own in rounds),
-        sum(own.total_shots for own in rounds),
+        sum(own.allocation.num_circuits for own in rounds),
+        sum(own.allocation.total_shots for own in rounds),
     )
 
 
@@ -92,10 +82,10 @@ def _widening(freedom: np.ndarray) -> np.ndarray:
     return (stdtrit(freedom, 0.975) / ndtri(0.975)) ** 2
 
 
-def _by_unit(rounds: list[Round], cell: int) -> np.ndarray:
-    """One cell's values: round, independent unit, column."""
-    num_units = 1 + max(own.units[cell].max() for own in rounds)
-    totals = np.zeros((len(rounds), num_units, rounds[0].outcome.shares[cell].values.shape[1]))
+def _by_unit(rounds: list[Round], reading: int) -> np.ndarray:
+    """One reading's values: round, independent unit, column."""
+    num_units = 1 + max(own.allocation.table[reading].nodes.units.max() for own in rounds)
+    totals = np.zeros((len(rounds), num_units, rounds[0].values[reading].shape[1]))
     for total, own in zip(totals, rounds, strict=True):
-        np.add.at(total, own.units[cell], own.outcome.shares[cell].values)
+        np.add.at(total, own.allocation.table[reading].nodes.units, own.values[reading])
     return totals

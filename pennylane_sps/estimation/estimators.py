@@ -6,35 +6,43 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..rules.base import Circuits
+from ..rules.base import WeightedCircuits
 from ..sampling.nodes import share_out
 from .problem import Problem
 
 
-class Share(NamedTuple):
-    """One cell's share of a round: arrays with a row per split time and a column per entry."""
+class Round(NamedTuple):
+    """The result of one allocation. The lists have an array for each reading, whose rows are the
+    split times and whose columns are the entries of the gradient that it feeds.
+    """
 
-    values: np.ndarray
-    variances: np.ndarray  # given the split times; NaN where it cannot be estimated
-
-
-class Outcome(NamedTuple):
-    shares: list[Share]
+    values: list[np.ndarray]
+    variances: list[np.ndarray]  # given the split times; NaN where it cannot be estimated
     variance: np.ndarray  # of each entry, given the split times
     freedom: np.ndarray  # the degrees of freedom behind that variance
     resolution: np.ndarray  # how far one shot with another outcome could move each entry
+    allocation: "Allocation"
 
 
 @dataclass(frozen=True)
-class Spending(ABC):
-    """The shots of one round. All arrays are per cell: split time, sign."""
+class Allocation(ABC):
+    """The shots of one round. All arrays are per reading: split time, sign."""
 
     problem: Problem
-    table: list[Circuits]
+    table: list[WeightedCircuits]
     shots: list[np.ndarray]
+    is_exact: bool  # then `shots` only marks the circuits that run
+
+    @property
+    def num_circuits(self) -> int:
+        return int(sum(map(np.count_nonzero, self.shots)))
+
+    @property
+    def total_shots(self) -> int:
+        return 0 if self.is_exact else int(sum(own.sum() for own in self.shots))
 
     @abstractmethod
-    def outcome(self, means: list[np.ndarray], variances: list[np.ndarray]) -> Outcome:
+    def outcome(self, means: list[np.ndarray], variances: list[np.ndarray]) -> Round:
         """Combine each circuit's mean and the variance of that mean."""
 
 
@@ -43,8 +51,8 @@ class Estimator(ABC):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.widths = np.array([cell.component.width for cell in problem.cells])
-        self.noise = problem.per_column([cell.noise for cell in problem.cells])
+        self.widths = np.array([reading.recipe.width for reading in problem.readings])
+        self.noise = problem.per_column([reading.noise for reading in problem.readings])
 
     @property
     @abstractmethod
@@ -53,11 +61,11 @@ class Estimator(ABC):
 
     @abstractmethod
     def expected_shots(self, budget: int) -> np.ndarray:
-        """What each cell can expect of a budget."""
+        """What each reading can expect of a budget."""
 
     @abstractmethod
     def most_nodes(self, shots: float) -> float:
-        """The split times that a cell can afford, with so many shots for each sign."""
+        """The split times that a reading can afford, with so many shots for each sign."""
 
     @abstractmethod
     def unit_variance(self) -> np.ndarray:
@@ -65,8 +73,8 @@ class Estimator(ABC):
 
     @abstractmethod
     def spend(
-        self, table: list[Circuits], budget: int | None, rng: np.random.Generator
-    ) -> Spending:
+        self, table: list[WeightedCircuits], budget: int | None, rng: np.random.Generator
+    ) -> Allocation:
         """Give each circuit of the table its shots."""
 
 
@@ -80,7 +88,7 @@ class Full(Estimator):
         return int(self.widths.sum())
 
     def _importance(self) -> np.ndarray:
-        return np.array([np.linalg.norm(cell.noise) for cell in self.problem.cells])
+        return np.array([np.linalg.norm(reading.noise) for reading in self.problem.readings])
 
     def expected_shots(self, budget: int) -> np.ndarray:
         least = self.widths * (2 if budget >= 2 * self.least_shots else 1)
@@ -91,15 +99,15 @@ class Full(Estimator):
 
     def unit_variance(self) -> np.ndarray:
         fractions = self._importance() / self._importance().sum()
-        pairs = zip(self.problem.cells, fractions, strict=True)
-        return self.problem.per_column([cell.noise**2 / fraction for cell, fraction in pairs])
+        pairs = zip(self.problem.readings, fractions, strict=True)
+        return self.problem.per_column([reading.noise**2 / fraction for reading, fraction in pairs])
 
     def spend(
-        self, table: list[Circuits], budget: int | None, rng: np.random.Generator
-    ) -> Spending:
+        self, table: list[WeightedCircuits], budget: int | None, rng: np.random.Generator
+    ) -> Allocation:
         sizes = [
-            np.linalg.norm(circuits.weights, axis=2) * cell.setting.deviation
-            for cell, circuits in zip(self.problem.cells, table, strict=True)
+            np.linalg.norm(circuits.weights, axis=2) * reading.setting.deviation
+            for reading, circuits in zip(self.problem.readings, table, strict=True)
         ]
         flat = np.concatenate([own.ravel() for own in sizes])
         if budget is None:
@@ -112,23 +120,24 @@ class Full(Estimator):
 
 
 @dataclass(frozen=True)
-class _Weighted(Spending):
-    is_exact: bool
-
-    def outcome(self, means: list[np.ndarray], variances: list[np.ndarray]) -> Outcome:
-        shares, spreads, resolution = [], [], np.zeros(self.problem.size)
-        for k, (cell, circuits) in enumerate(zip(self.problem.cells, self.table, strict=True)):
+class _Weighted(Allocation):
+    def outcome(self, means: list[np.ndarray], variances: list[np.ndarray]) -> Round:
+        values, noises, spreads, resolution = [], [], [], np.zeros(self.problem.size)
+        for k, (reading, circuits) in enumerate(
+            zip(self.problem.readings, self.table, strict=True)
+        ):
             weights, shots = circuits.weights, self.shots[k][..., None]
             noise = weights**2 * variances[k][..., None]
-            shares.append(Share((weights * means[k][..., None]).sum(axis=1), noise.sum(axis=1)))
+            values.append((weights * means[k][..., None]).sum(axis=1))
+            noises.append(noise.sum(axis=1))
             spreads.append(np.nansum(noise**2 / np.maximum(shots - 1, 1), axis=(0, 1)))
-            step = 1e-12 if self.is_exact else 2 * cell.setting.deviation / shots
+            step = 1e-12 if self.is_exact else 2 * reading.setting.deviation / shots
             moved = (np.abs(weights) * step).max(axis=(0, 1))
-            resolution[cell.columns] = np.maximum(resolution[cell.columns], moved)
-        variance = self.problem.per_column([np.nansum(s.variances, axis=0) for s in shares])
+            resolution[reading.columns] = np.maximum(resolution[reading.columns], moved)
+        variance = self.problem.per_column([np.nansum(own, axis=0) for own in noises])
         spread = self.problem.per_column(spreads)
         freedom = np.divide(variance**2, spread, out=np.full_like(spread, np.inf), where=spread > 0)
-        return Outcome(shares, variance, freedom, resolution)
+        return Round(values, noises, variance, freedom, resolution, self)
 
 
 class DoublyStochastic(Estimator):
@@ -140,9 +149,9 @@ class DoublyStochastic(Estimator):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.costs = np.zeros(problem.size, dtype=int)  # the most shots that one draw takes
-        for cell, width in zip(problem.cells, self.widths, strict=True):
+        for reading, width in zip(problem.readings, self.widths, strict=True):
             own = 1 if self.draws_sign else width
-            self.costs[cell.columns] = np.maximum(self.costs[cell.columns], own)
+            self.costs[reading.columns] = np.maximum(self.costs[reading.columns], own)
 
     @property
     def least_shots(self) -> int:
@@ -155,7 +164,9 @@ class DoublyStochastic(Estimator):
 
     def expected_shots(self, budget: int) -> np.ndarray:
         rates = self._budgets(budget) / np.where(self.noise > 0, self.noise, 1)
-        return np.array([cell.noise @ rates[cell.columns] for cell in self.problem.cells])
+        return np.array(
+            [reading.noise @ rates[reading.columns] for reading in self.problem.readings]
+        )
 
     def most_nodes(self, shots: float) -> float:
         return np.inf  # a circuit that is never drawn costs nothing
@@ -164,22 +175,22 @@ class DoublyStochastic(Estimator):
         return self.noise * self.noise.sum()
 
     def spend(
-        self, table: list[Circuits], budget: int | None, rng: np.random.Generator
-    ) -> Spending:
+        self, table: list[WeightedCircuits], budget: int | None, rng: np.random.Generator
+    ) -> Allocation:
         assert budget is not None
-        cells = self.problem.cells
+        readings = self.problem.readings
         # A draw picks a row: all the signs of one split time, or one circuit.
         rows = [
             c.weights.reshape(-1, 1, c.weights.shape[2]) if self.draws_sign else c.weights
             for c in table
         ]
         chances = [
-            np.abs(w).sum(axis=1) * c.setting.deviation for c, w in zip(cells, rows, strict=True)
+            np.abs(w).sum(axis=1) * c.setting.deviation for c, w in zip(readings, rows, strict=True)
         ]
         hits = [np.zeros(own.shape, dtype=int) for own in chances]
         feeding: list[list[tuple[int, int]]] = [[] for _ in range(self.problem.size)]
-        for k, cell in enumerate(cells):
-            for local, column in enumerate(cell.columns):
+        for k, reading in enumerate(readings):
+            for local, column in enumerate(reading.columns):
                 feeding[column].append((k, local))
         num_draws = self._budgets(budget) // np.maximum(self.costs, 1)
         for column, sources in enumerate(feeding):
@@ -198,7 +209,7 @@ class DoublyStochastic(Estimator):
             for own, w, c in zip(hits, rows, table, strict=True)
         ]
         scaled = [w / np.where(p > 0, p, 1)[:, None] for w, p in zip(rows, chances, strict=True)]
-        return _Drawn(self.problem, table, shots, scaled, hits, num_draws)
+        return _Drawn(self.problem, table, shots, False, scaled, hits, num_draws)
 
 
 class SingleMeasurement(DoublyStochastic):
@@ -209,18 +220,18 @@ class SingleMeasurement(DoublyStochastic):
 
 
 @dataclass(frozen=True)
-class _Drawn(Spending):
+class _Drawn(Allocation):
     """Draws of one circuit, for whichever entry, run as one tape and share its mean."""
 
     scaled: list[np.ndarray]  # weight over chance: row, sign, column
     hits: list[np.ndarray]  # row, column
     num_draws: np.ndarray
 
-    def outcome(self, means: list[np.ndarray], variances: list[np.ndarray]) -> Outcome:
-        shares, squares, pooled = [], [], []
+    def outcome(self, means: list[np.ndarray], variances: list[np.ndarray]) -> Round:
+        values, noises, squares, pooled = [], [], [], []
         resolution = np.zeros(self.problem.size)
-        for k, cell in enumerate(self.problem.cells):
-            scaled, hits, total = self.scaled[k], self.hits[k], self.num_draws[cell.columns]
+        for k, reading in enumerate(self.problem.readings):
+            scaled, hits, total = self.scaled[k], self.hits[k], self.num_draws[reading.columns]
             mean, variance = (own[k].reshape(*scaled.shape[:2], 1) for own in (means, variances))
             sample = (scaled * mean).sum(axis=1)
             # The scatter of the draws misses the shot noise that repeated draws have in common.
@@ -228,18 +239,19 @@ class _Drawn(Spending):
                 (scaled**2 * np.nan_to_num(variance)).sum(axis=1) * hits * (hits - 1) / total**2
             )
             value, square = hits * sample / total, hits * sample**2 / total**2
-            by_time = (len(self.table[k].weights), -1, len(cell.columns))
+            by_time = (len(self.table[k].weights), -1, len(reading.columns))
             value, scatter = (own.reshape(by_time).sum(axis=1) for own in (value, square + common))
-            shares.append(Share(value, scatter - value**2 / total))
+            values.append(value)
+            noises.append(scatter - value**2 / total)
             squares.append(square.sum(axis=0))
             pooled.append(common.sum(axis=0))
-            moved = 2 * cell.setting.deviation * np.abs(scaled).max(axis=(0, 1)) / total
-            resolution[cell.columns] = np.maximum(resolution[cell.columns], moved)
-        values = self.problem.per_column([share.values.sum(axis=0) for share in shares])
+            moved = 2 * reading.setting.deviation * np.abs(scaled).max(axis=(0, 1)) / total
+            resolution[reading.columns] = np.maximum(resolution[reading.columns], moved)
+        totals = self.problem.per_column([own.sum(axis=0) for own in values])
         count = np.where(self.num_draws > 1, self.num_draws, np.nan)
-        scatter = (self.problem.per_column(squares) - values**2 / count) * count / (count - 1)
+        scatter = (self.problem.per_column(squares) - totals**2 / count) * count / (count - 1)
         variance = np.where(self.num_draws == 0, 0, scatter + self.problem.per_column(pooled))
-        return Outcome(shares, variance, np.maximum(self.num_draws - 1, 1), resolution)
+        return Round(values, noises, variance, np.maximum(self.num_draws - 1, 1), resolution, self)
 
 
 ESTIMATORS: dict[str, type[Estimator]] = {

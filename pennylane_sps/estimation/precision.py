@@ -12,9 +12,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .error_bars import Measured, combined
+from .error_bars import FlatEstimate, combined
 from .estimators import Estimator
-from .stage import Stage
+from .experiment import Experiment
 
 _GROWTH = 8  # of a stage over the one before
 _LEAST_STAGE = 200  # shots
@@ -37,10 +37,10 @@ class _Predictor:
 
     def __init__(self, estimator: Estimator) -> None:
         self._prior = self._per_shot = estimator.unit_variance()
-        self._stages: list[Measured] = []
+        self._stages: list[FlatEstimate] = []
         self._shots_seen = math.inf
 
-    def learn(self, stage: Measured) -> None:
+    def learn(self, stage: FlatEstimate) -> None:
         self._stages.append(stage)
         shots = [own.total_shots for own in self._stages]
         self._shots_seen = sum(shots)
@@ -66,13 +66,13 @@ def sample_to_precision(
     precision: float,
     total_shots: int | None,
     max_circuits: int,
-    run: Callable[[int, int], Measured],
-) -> Measured:
+    run: Callable[[int, int], FlatEstimate],
+) -> FlatEstimate:
     """``run(shots, circuits)`` measures one stage within those two budgets."""
     least_shots = _least_stage(estimator)
     shots_left, circuits_left = total_shots or math.inf, max_circuits
     predict = _Predictor(estimator)
-    stages: list[Measured] = []
+    stages: list[FlatEstimate] = []
     weights: list[float] = []
     weight_left, allowed = 1.0, np.full(estimator.problem.size, precision**2)
     largest: float = forecast(estimator, precision) / 16
@@ -84,7 +84,7 @@ def sample_to_precision(
         shots = predict.shots_for(room / aim, least_shots, largest)
         weight = min(aim, float(np.min(room / np.maximum(predict(shots), 1e-300))))
         # A stage short of circuits gains little from its shots, so none but the last may be.
-        circuits = Stage(estimator, shots, sys.maxsize, keeps_up=True).most_circuits
+        circuits = Experiment(estimator, shots, sys.maxsize, keeps_up=True).most_circuits
         is_last = shots + least_shots > shots_left or 3 * circuits > circuits_left
         if is_last:
             most = min(shots_left, _GROWTH * forecast(estimator, precision))

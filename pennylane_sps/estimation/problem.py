@@ -1,4 +1,4 @@
-"""A gradient as a sum of cells: one component of a derivative, read in one measurement setting."""
+"""A gradient as a sum of readings: one recipe of a derivative, read in one measurement setting."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,27 +12,27 @@ from pennylane.wires import Wires
 
 from ..gates.base import Term
 from ..host.recording import quietly
-from ..plan.batches import Batch, Template, can_broadcast, replacing, state_size
+from ..plan.batches import Batch, Family, can_broadcast, replacing, state_size
 from ..plan.linearise import Linearised
 from ..plan.options import Options
 from ..plan.readout import Observable
 from ..plan.sites import find_sites, frozen_operations
-from ..rules.base import Component, Replacement
+from ..rules.base import Recipe, Replacement
 from ..sampling.paths import Point
 from .settings import Setting, pauli_setting, settings_for
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
-    component: Component
+class Reading:
+    recipe: Recipe
     setting: Setting
-    template: Template
+    family: Family
     columns: np.ndarray  # the entries of the gradient that it feeds
 
     @cached_property
     def noise(self) -> np.ndarray:
         """For each of its columns, the standard error it is expected to give with one shot."""
-        return self.component.sizes * self.setting.deviation
+        return self.recipe.sizes * self.setting.deviation
 
 
 class Problem:
@@ -49,29 +49,29 @@ class Problem:
                 f"{tape.measurements}. Return one qml.expval (of a weighted sum, if need be), or "
                 'use diff_method="stochastic-shift".'
             )
-        self.cells: list[Cell] = []
+        self.readings: list[Reading] = []
         self.offset = np.zeros(size)  # the part of the gradient that needs no circuit
         with quietly():
-            sites = find_sites(tape, linearised.blocks, options, device)
+            sites = find_sites(tape, linearised.tangents, options, device)
             self._operations = frozen_operations(tape)
             for setting in settings_for(tape.measurements[0], sampled):
                 for site in sites:
-                    templates = {
-                        own: _template(replacing(self._operations, site, own, None), own, setting)
-                        for own in {component.replacement for component in site.components}
+                    families = {
+                        own: _family(replacing(self._operations, site, own, None), own, setting)
+                        for own in {recipe.replacement for recipe in site.recipes}
                     }
-                    self.cells += [
-                        Cell(c, setting, templates[c.replacement], site.columns[c.term.columns])
-                        for c in site.components
+                    self.readings += [
+                        Reading(c, setting, families[c.replacement], site.columns[c.term.columns])
+                        for c in site.recipes
                     ]
-            if (block := linearised.blocks.get(len(tape.operations))) is not None:
-                self._add_observable(Observable(tape.measurements[0].obs, block), sampled)
+            if (tangents := linearised.tangents.get(len(tape.operations))) is not None:
+                self._add_observable(Observable(tape.measurements[0].obs, tangents), sampled)
         if not sampled:
-            paths = (cell.component.term.path for cell in self.cells)
+            paths = (reading.recipe.term.path for reading in self.readings)
             self.options = options.exact_if_possible(paths, self._exact_circuits)
 
     def _exact_circuits(self, options: Options) -> int:
-        parts = (cell.component for cell in self.cells)
+        parts = (reading.recipe for reading in self.readings)
         return sum(part.width * options.count(part.term.path, None) for part in parts)
 
     def _add_observable(self, observable: Observable, sampled: bool) -> None:
@@ -84,16 +84,16 @@ class Problem:
                 self.offset[columns] += slopes
             elif own.size:
                 term = Term(word, k, Point(1.0), own, slopes)
-                component = Component(term, unchanged, np.ones(1), (), Wires([]))
+                recipe = Recipe(term, unchanged, np.ones(1), (), Wires([]))
                 setting = pauli_setting((word,), np.ones(1), observable.wires, sampled)
-                template = _template(unchanged.make, unchanged, setting)
-                self.cells.append(Cell(component, setting, template, columns))
+                family = _family(unchanged.make, unchanged, setting)
+                self.readings.append(Reading(recipe, setting, family, columns))
 
     def per_column(self, values: list[np.ndarray | float]) -> np.ndarray:
-        """Add up, for each entry of the gradient, a value from every cell that feeds it."""
+        """Add up, for each entry of the gradient, a value from every reading that feeds it."""
         total = np.zeros(self.size)
-        for cell, own in zip(self.cells, values, strict=True):
-            total[cell.columns] += own
+        for reading, own in zip(self.readings, values, strict=True):
+            total[reading.columns] += own
         return total
 
     def batch(self, least_tapes: int) -> Batch:
@@ -101,11 +101,11 @@ class Problem:
         return Batch(broadcast, state_size(self.tape, self.device), least_tapes=least_tapes)
 
 
-def _template(
+def _family(
     make: Callable[..., list[Operator]], replacement: Replacement, setting: Setting
-) -> Template:
+) -> Family:
     measurement, read = setting.with_ancilla(replacement.ancilla)
-    return Template(
+    return Family(
         lambda *settings: make(*settings) + setting.gates,
         [measurement],
         read,

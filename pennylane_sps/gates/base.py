@@ -1,5 +1,6 @@
 """What every gate of ours offers to the rules: it can be cut at any position."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operation, Operator
+from pennylane.wires import Wires
 
 from .. import arrays
 from ..arrays import Tensor, fingerprint
@@ -31,6 +33,27 @@ class Term:
     def factors_at(self, positions: Tensor) -> Tensor:
         """The factors at each split time, or a single row if they are all the same."""
         return self.factors[None]
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """A direction in which a gate's coefficients can move, and the derivatives along it.
+
+    ``make(τ)`` is the gate moved so that no Pauli coefficient of its exponent changes by more than
+    ``|τ|``. As a function of τ, no result has a frequency above ``bandwidth``.
+    """
+
+    make: Callable[[Tensor], Operator]
+    bandwidth: float
+    columns: np.ndarray
+    factors: Tensor  # for each column, ∂τ/∂θ
+    wires: Wires  # on which the direction acts
+    has_one_frequency: bool = False
+    limit: float = math.inf  # the largest |τ| that the device allows
+
+
+class Unsupported(ValueError):
+    """The gate cannot give a rule what it asks for. The message is the reason: "it is ..."."""
 
 
 class Gate(Operation):
@@ -64,6 +87,19 @@ class Gate(Operation):
     @abstractmethod
     def derivative_terms(self, tangents: np.ndarray) -> list[Term]:
         """The terms of the derivatives along ``tangents``, a row per parameter."""
+
+    def shifts(self, tangents: np.ndarray) -> list[Shift]:
+        """Directions whose derivatives make up those along ``tangents``."""
+        raise Unsupported("it has no fixed coefficients to shift")
+
+    def effective_generators(self, tangents: np.ndarray) -> np.ndarray:
+        """For each column of ``tangents``, the Hermitian matrix ``Y`` with ``∂U = iYU``."""
+        raise Unsupported("it is not a unitary with a fixed generator")
+
+    @property
+    def approximation_error(self) -> float:
+        """A bound on the error, in operator norm, of the gate as the device will run it."""
+        return 0.0
 
     @abstractmethod
     def drifting_rotation(self, slot: int, epsilon: float) -> Callable[[Tensor, Tensor], Operator]:

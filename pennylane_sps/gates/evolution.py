@@ -11,7 +11,7 @@ from .. import arrays
 from ..algebra.exponent import Exponent
 from ..arrays import Tensor
 from ..host.recording import decomposes_in_graph, queued, quietly
-from ..kernels import propagate
+from ..kernels import propagate, spectral
 from ..kernels.pauli import PauliSum
 from .lowering.choice import Lowering, check_dense, lower
 from .rows import row
@@ -88,6 +88,24 @@ class PauliEvolution(StaticGate):
         for _, group, amount in self.exponent.stretches(start, stop):
             states = propagate.evolve(generators[group], np.atleast_1d(amount), states)
         return states if states.shape[1] == size else states.repeat(size, axis=1)
+
+    def effective_generators(self, tangents: np.ndarray) -> np.ndarray:
+        directions, _ = self.directions(tangents)
+        exponent = self.frozen().exponent
+        generators = exponent.generators(())
+        changes = [
+            np.array(
+                [PauliSum(generator.words, column).dense() for column in directions[members].T]
+            )
+            for generator, members in zip(generators, exponent.members, strict=True)
+        ]
+        identity = np.eye(2 ** len(self.wires))
+        effective = np.zeros(changes[0].shape, dtype=complex)
+        for _, group, amount in exponent.stretches(self.start, self.stop):
+            step = spectral.evolve(generators[group], np.array([amount]), identity[:, None])[:, 0]
+            effective = step @ effective @ step.conj().T
+            effective += spectral.averaged(generators[group], amount, changes[group])
+        return effective
 
     def decomposition(self) -> list[Operator]:
         gate = self

@@ -11,14 +11,14 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from .. import arrays
-from ..algebra.exponent import Exponent
+from ..algebra.exponent import Exponent, spectral_bounds
 from ..algebra.polynomial import support
 from ..arrays import Tensor
 from ..kernels import pauli
 from ..kernels.frequencies import shift_rule
 from ..sampling.occurrences import Occurrences
 from ..sampling.paths import Interval, Path, Point
-from .base import Gate, Term, printed
+from .base import Gate, Shift, Term, printed
 
 
 class StaticGate(Gate):
@@ -83,6 +83,30 @@ class StaticGate(Gate):
         exponent = replace(exponent, origin=f"Shifted{self.origin}")
         rest = self.data[len(self.variables) :]
         return lambda shift: self.rebuilt(*self.variables, shift, *rest, exponent=exponent)
+
+    def shifts(self, tangents: np.ndarray) -> list[Shift]:
+        directions, needed = self.directions(tangents)
+        if self.is_live:  # only the direction of a single word stays put as the parameters move
+            parts = [
+                (np.eye(len(needed))[k], np.flatnonzero(needed[k]), directions[k][needed[k]])
+                for k in np.flatnonzero(needed.any(axis=1))
+            ]
+        else:
+            parts = _distinct_directions(directions * needed)
+        frozen = self.frozen()
+        found = [frozen._shift(*part) for part in parts]
+        return [shift for shift in found if shift.bandwidth]
+
+    def _shift(self, direction: np.ndarray, columns: np.ndarray, factors: Tensor) -> Shift:
+        exponent, slots = self.exponent, np.flatnonzero(direction)
+        bandwidth = sum(
+            np.abs(self.amounts[group][:, 1]).sum()
+            * spectral_bounds(pauli.PauliSum(exponent.words_of(group), direction[members]))[0]
+            for group, members in enumerate(exponent.members)
+        )
+        is_periodic = len(slots) == 1 and len(exponent.schedule) == 1 and self.commutes(slots[0])
+        wires = self.wires_of(direction)
+        return Shift(self.shifted(direction), bandwidth, columns, factors, wires, is_periodic)
 
     def drifting_rotation(self, slot: int, epsilon: float) -> Callable[[Tensor, Tensor], Operator]:
         own = np.arange(len(self.exponent.words)) == slot
@@ -230,3 +254,16 @@ class StaticGate(Gate):
         nested = 4 * min((neighbours * sizes) @ self._clashes + clash**2, clash * sizes.sum())
         curvature = bandwidth**2 if self.noise_strength else longest**2 * nested
         return Interval(*self._ends, amounts.sum(), bandwidth, curvature)
+
+
+def _distinct_directions(directions: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Parallel columns share one direction, scaled so that its largest entry is ±1."""
+    found: dict[bytes, tuple[np.ndarray, list, list]] = {}
+    for column in np.flatnonzero(directions.any(axis=0)):
+        vector = directions[:, column]
+        factor = np.abs(vector).max() * np.sign(vector[np.flatnonzero(vector)[0]])
+        key = (np.round(vector / factor, 13) + 0.0).tobytes()
+        _, columns, factors = found.setdefault(key, (vector / factor, [], []))
+        columns.append(column)
+        factors.append(factor)
+    return [(unit, np.array(cols), np.array(sizes)) for unit, cols, sizes in found.values()]

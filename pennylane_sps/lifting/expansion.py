@@ -16,7 +16,7 @@ from ..gates.base import Gate
 from ..gates.lowering.choice import Lowering
 from ..host.recording import quietly
 from ..kernels.pauli import MAX_DENSE_WIRES
-from ..rules.ordinary import recipe
+from ..rules.ordinary import shift_table
 from . import recognise
 from .observables import linear_in_parameters, with_observable
 from .recognise import Lifted
@@ -172,7 +172,7 @@ class Expander:
         if op.hyperparameters and _hides_values(op, self.marks):
             return True
         varying = [index for index, datum in enumerate(op.data) if self.marks.keeps(datum)]
-        if any(recipe(op, index) is None for index in varying) and op.has_decomposition:
+        if any(shift_table(op, index) is None for index in varying) and op.has_decomposition:
             return True
         return holds_evolution(op)
 

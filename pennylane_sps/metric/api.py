@@ -71,11 +71,13 @@ def metric_tensor(
         parsed = replace(parsed, rule=EffectiveGenerator())
 
     def expand(tape: QuantumScript) -> list[QuantumScript]:
-        expander = Expander(TRACED, parsed.device_lowering)
+        expander = Expander(TRACED, parsed.lowering_on(qnode.device))
         with quietly():
             is_ordinary = method is None and not any(map(holds_evolution, tape.operations))
         if approx is not None or method == "hadamard" or is_ordinary:
-            expander = LayerExpander(parsed.device_lowering, as_evolutions=method == "hadamard")
+            expander = LayerExpander(
+                parsed.lowering_on(qnode.device), as_evolutions=method == "hadamard"
+            )
         register = [wire for wire in tape.wires if wire not in parsed.environment_wires]
         with quietly():
             return expander(tape.copy(measurements=[qml.probs(wires=register)]))[0]

@@ -16,7 +16,7 @@ from pennylane.tape import QuantumScript
 
 from ..algebra.polynomial import word_operator
 from ..arrays import Tensor
-from ..plan.batches import Batch, Template
+from ..plan.batches import Batch, Family
 from ..plan.options import Options
 from ..rules.effective import EffectiveGenerator
 from ..rules.hadamard import controlled_word
@@ -60,14 +60,12 @@ class Hadamard(Method):
         gate = self.operations[index]
         return [*self.operations[:index], gate.between(gate.start, time)]
 
-    def _one_point(self, place: Place) -> Template:
+    def _one_point(self, place: Place) -> Family:
         gate = self.operations[place[0]]
         measured = [qml.expval(word_operator(place[1], gate.wires))]
-        return Template(
-            lambda time: self._up_to(place[0], time), measured, _scalars, gate.broadcasts
-        )
+        return Family(lambda time: self._up_to(place[0], time), measured, _scalars, gate.broadcasts)
 
-    def _two_point(self, early: Place, late: Place) -> Template:
+    def _two_point(self, early: Place, late: Place) -> Family:
         gates = [self.operations[index] for index, _ in (early, late)]
         first, second = (
             controlled_word(word, self.operations[index].wires, self._aux)
@@ -85,10 +83,10 @@ class Hadamard(Method):
             ]
 
         broadcasts = all(gate.broadcasts for gate in gates)
-        return Template(operations, [qml.expval(qml.X([self._aux]))], _scalars, broadcasts)
+        return Family(operations, [qml.expval(qml.X([self._aux]))], _scalars, broadcasts)
 
     def _times(self, side: Side) -> np.ndarray:
-        if isinstance(side.component.term.path, Point):
+        if isinstance(side.recipe.term.path, Point):
             return np.array([self.operations[side.site.index].stop], dtype=float)
         return side.circuits.nodes.positions
 
@@ -96,19 +94,19 @@ class Hadamard(Method):
         self, batch: Batch, side: Side, shots: int | None
     ) -> Callable[[np.ndarray], np.ndarray]:
         sizes = np.abs(side.circuits.nodes.weights)
-        template = self._one((side.site.index, side.component.term.word))
+        family = self._one((side.site.index, side.recipe.term.word))
         span = batch.add(
-            template, (self._times(side),), None if shots is None else share_out(shots, sizes)
+            family, (self._times(side),), None if shots is None else share_out(shots, sizes)
         )
         return lambda results: results[span] @ side.circuits.weights[:, 0]
 
     def request(self, batch: Batch, left: Side, right: Side, shots: int | None) -> Finish:
-        if not (left.component.term.word and right.component.term.word):
-            name = (right if left.component.term.word else left).site.op.name
+        if not (left.recipe.term.word and right.recipe.term.word):
+            name = (right if left.recipe.term.word else left).site.op.name
             raise ValueError(
                 f'method="hadamard" needs a generator for {name}. Use method="overlap".'
             )
-        places = [(side.site.index, side.component.term.word) for side in (left, right)]
+        places = [(side.site.index, side.recipe.term.word) for side in (left, right)]
         times = np.meshgrid(self._times(left), self._times(right), indexing="ij")
         shares = grid_shots(left, right, shots)
         # The real part is the same in either order, so the circuit never has to run backwards.

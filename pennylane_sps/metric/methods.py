@@ -1,4 +1,4 @@
-"""Three ways to measure ``½ Tr[∂ρ ∂′ρ]`` for a pair of components."""
+"""Three ways to measure ``½ Tr[∂ρ ∂′ρ]`` for a pair of recipes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
@@ -15,11 +15,11 @@ from pennylane.tape import QuantumScript
 
 from ..arrays import Tensor
 from ..devices.capabilities import adds_noise
-from ..plan.batches import Batch, Template, rows
+from ..plan.batches import Batch, Family, rows
 from ..plan.cones import core_of, has_mid_measurement
 from ..plan.options import Options
 from ..plan.sites import Site, frozen_operations
-from ..rules.base import Circuits, Component, Replacement
+from ..rules.base import Recipe, Replacement, WeightedCircuits
 from ..sampling.nodes import share_out
 
 Finish = Callable[[np.ndarray], np.ndarray]  # every circuit's result → a block of the tensor
@@ -27,11 +27,11 @@ Finish = Callable[[np.ndarray], np.ndarray]  # every circuit's result → a bloc
 
 @dataclass(frozen=True)
 class Side:
-    """One of the two derivatives: a component, and an independent draw of its circuits."""
+    """One of the two derivatives: a recipe, and an independent draw of its circuits."""
 
     site: Site
-    component: Component
-    circuits: Circuits
+    recipe: Recipe
+    circuits: WeightedCircuits
 
 
 def grid_shots(left: Side, right: Side, shots: int | None) -> np.ndarray | None:
@@ -94,12 +94,12 @@ class _StateOverlaps(Method):
 
     def __init__(self, tape: QuantumScript, options: Options, device: Device) -> None:
         super().__init__(tape, options, device)
-        self._template = cache(self.template)
+        self._family = cache(self.family)
 
     @abstractmethod
-    def template(
+    def family(
         self, first: Site, left: Replacement, second: Site, right: Replacement, split: int
-    ) -> Template:
+    ) -> Family:
         """Circuits that measure the overlap; their first ``split`` settings are the left side's."""
 
     def request(self, batch: Batch, left: Side, right: Side, shots: int | None) -> Finish:
@@ -111,11 +111,9 @@ class _StateOverlaps(Method):
         )
         shares = grid_shots(left, right, shots)
         if shares is not None:
-            shares = shares.repeat(left.component.width, 0).repeat(right.component.width, 1).ravel()
-        template = self._template(
-            left.site, a.replacement, right.site, b.replacement, len(a.settings)
-        )
-        span = batch.add(template, settings, shares)
+            shares = shares.repeat(left.recipe.width, 0).repeat(right.recipe.width, 1).ravel()
+        family = self._family(left.site, a.replacement, right.site, b.replacement, len(a.settings))
+        span = batch.add(family, settings, shares)
         weights_a, weights_b = a.weights.reshape(size_a, -1), b.weights.reshape(size_b, -1)
         return lambda results: weights_a.T @ results[span].reshape(size_a, size_b) @ weights_b / 2
 
@@ -138,9 +136,9 @@ class Overlap(_StateOverlaps):
         self.require_pure()
         self._inverses = [_inverse(op) for op in self.operations]
 
-    def template(
+    def family(
         self, first: Site, left: Replacement, second: Site, right: Replacement, split: int
-    ) -> Template:
+    ) -> Family:
         kept, undone = self.operations[: second.index + 1], self._inverses[: second.index][::-1]
 
         def operations(*settings: Tensor) -> list[Operator]:
@@ -151,7 +149,7 @@ class Overlap(_StateOverlaps):
             return [rows(results, size)[0][:, 0]]
 
         measured = [qml.probs(wires=qml.wires.Wires.all_wires([op.wires for op in kept]))]
-        return Template(operations, measured, read, left.broadcasts and right.broadcasts)
+        return Family(operations, measured, read, left.broadcasts and right.broadcasts)
 
 
 class Swap(_StateOverlaps):
@@ -170,9 +168,9 @@ class Swap(_StateOverlaps):
         for _ in pairs:  # SWAP is −1 on the singlet, which reads 11
             self._signs = np.kron(self._signs, [1, 1, 1, -1])
 
-    def template(
+    def family(
         self, first: Site, left: Replacement, second: Site, right: Replacement, split: int
-    ) -> Template:
+    ) -> Family:
         def operations(*settings: Tensor) -> list[Operator]:
             moved = [op.map_wires(self._twin) for op in right.make(*settings[split:])]
             original = _replaced(self.operations, first, left.make(*settings[:split]))
@@ -181,4 +179,4 @@ class Swap(_StateOverlaps):
         def read(results: Sequence[Tensor], size: int) -> list[Tensor]:
             return [rows(results, size)[0] @ self._signs]
 
-        return Template(operations, self._measured, read, left.broadcasts and right.broadcasts)
+        return Family(operations, self._measured, read, left.broadcasts and right.broadcasts)

@@ -1,4 +1,4 @@
-"""The metric tensor as a sum over pairs of components."""
+"""The metric tensor as a sum over pairs of recipes."""
 
 import math
 from functools import cache
@@ -16,7 +16,7 @@ from ..plan.batches import Batch, joined
 from ..plan.linearise import Linearised
 from ..plan.options import Options
 from ..plan.sites import Site, find_sites
-from ..rules.base import Component
+from ..rules.base import Recipe
 from ..sampling.draws import Draws
 from .layers import layers
 from .methods import Method, Overlap, Side
@@ -27,11 +27,11 @@ _EXACT_AS_SHOTS = 100_000
 _LOOSER = 16
 _MAX_DEFAULT_NODES = 32
 
-Part = tuple[Site, Component]
+Part = tuple[Site, Recipe]
 
 
 class Metric:
-    """The pairs of components that an approximation keeps, and their sum."""
+    """The pairs of recipes that an approximation keeps, and their sum."""
 
     def __init__(
         self,
@@ -42,16 +42,16 @@ class Metric:
         may_add_wire: bool,
     ) -> None:
         self.method, self.options, self.arguments = method, method.options, arguments
-        self._blocks, self._approx, tape = linearised.blocks, approx, linearised.tape
+        self._tangents, self._approx, tape = linearised.tangents, approx, linearised.tape
         self._layer = layers(tape, linearised.trained)
-        sites = find_sites(tape, self._blocks, method.options, method.device)
+        sites = find_sites(tape, self._tangents, method.options, method.device)
         # A covariance needs a pure state, and two shots.
         has_covariances = isinstance(method, Overlap) and min(tape.shots, default=2) > 1
         spare = method.unused_wires(1) if may_add_wire and approx is None else []
         self.rotations = Rotations(
             sites * has_covariances, self._layer, method.operations, next(iter(spare), None)
         )
-        parts = [(site, component) for site in sites for component in site.components]
+        parts = [(site, recipe) for site in sites for recipe in site.recipes]
         self.pairs: list[tuple[Part, Part, np.ndarray]] = []
         for left, right in combinations_with_replacement(parts, 2):
             indices = left[0].index, right[0].index
@@ -70,7 +70,7 @@ class Metric:
             kept &= self._layer[first] == self._layer[second]
         elif self._approx == "diag":
             kept &= first == second
-            if self._blocks[first].tangents.any(axis=1).sum() > 1:
+            if self._tangents[first].matrix.any(axis=1).sum() > 1:
                 kept &= np.equal.outer(ours, theirs)
         return kept
 
@@ -103,7 +103,10 @@ class Metric:
             block = kept * finish(overlaps[0]) * (1 if left[1] is right[1] else 2)
             tensor[np.ix_(_columns(*left), _columns(*right))] += block
         for (first, second), value in covariances(*outcomes or [[]]).items():
-            (ours, left_slopes), (theirs, right_slopes) = self._blocks[first], self._blocks[second]
+            (ours, left_slopes), (theirs, right_slopes) = (
+                self._tangents[first],
+                self._tangents[second],
+            )
             block = self._kept(first, second, ours, theirs) * np.outer(left_slopes, right_slopes)
             tensor[np.ix_(ours, theirs)] += block * value * (1 if first == second else 2)
         tensor = (tensor + tensor.T) / 2
@@ -113,13 +116,13 @@ class Metric:
         )
 
 
-def _columns(site: Site, component: Component) -> np.ndarray:
-    return site.columns[component.term.columns]
+def _columns(site: Site, recipe: Recipe) -> np.ndarray:
+    return site.columns[recipe.term.columns]
 
 
-def _plan(options: Options, component: Component, shots: int | None) -> tuple[int, int]:
+def _plan(options: Options, recipe: Recipe, shots: int | None) -> tuple[int, int]:
     """The split times to draw for one side of a pair, and the most distinct ones to keep."""
-    path, sampler, count = component.term.path, options.sampler, options.num_samples
+    path, sampler, count = recipe.term.path, options.sampler, options.num_samples
     if count is None:
         count = path.default_count(sampler, max(1, (shots or _EXACT_AS_SHOTS) // _LOOSER))
         count = path.reduced(sampler, count, _MAX_DEFAULT_NODES)

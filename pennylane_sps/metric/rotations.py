@@ -15,7 +15,7 @@ from pennylane.wires import Wires
 
 from ..arrays import Tensor
 from ..gates.base import Gate
-from ..plan.batches import Batch, Template
+from ..plan.batches import Batch, Family
 from ..plan.readout import Observable
 from ..plan.sites import Site
 from ..rules.hadamard import controlled_word
@@ -114,9 +114,9 @@ class Rotations:
         values = np.array([own.values(wires) for own in layer])
 
         def add(operations: list[Operator], measured: list) -> int:
-            template = Template(lambda _: operations, [qml.probs(wires=measured)], _whole, False)
+            family = Family(lambda _: operations, [qml.probs(wires=measured)], _whole, False)
             counts = None if shots is None else np.array([shots])
-            return batch.add(template, (np.zeros(1),), counts).start
+            return batch.add(family, (np.zeros(1),), counts).start
 
         def with_test(early: _Generator, word: str) -> int:
             turn = qml.Hadamard([self._aux])

@@ -27,7 +27,7 @@ Read = Callable[[Sequence[Tensor], int], list[Tensor]]
 
 
 @dataclass(frozen=True, eq=False)
-class Template:
+class Family:
     """Circuits of one shape, which differ only in their settings.
 
     ``read`` turns the results of a tape with so many circuits into arrays with a row for each.
@@ -45,7 +45,7 @@ def rows(results: Sequence[Tensor], num_circuits: int) -> list[Tensor]:
 
 
 class Batch:
-    """Collects circuits. Those of one template and shot count share broadcast tapes."""
+    """Collects circuits. Those of one family and shot count share broadcast tapes."""
 
     def __init__(
         self,
@@ -60,33 +60,33 @@ class Batch:
         self._broadcast = broadcast
         self._state_size = state_size
         self._tape_class = tape_class
-        self._requests: dict[Template, list[tuple[np.ndarray, tuple, np.ndarray]]] = {}
-        self._packed: list[tuple[Template, np.ndarray]] = []
+        self._requests: dict[Family, list[tuple[np.ndarray, tuple, np.ndarray]]] = {}
+        self._packed: list[tuple[Family, np.ndarray]] = []
         self.num_circuits = 0
 
-    def add(self, template: Template, settings: tuple, shots: np.ndarray | None) -> slice:
+    def add(self, family: Family, settings: tuple, shots: np.ndarray | None) -> slice:
         """Request a circuit per entry of the settings. Returns their rows in `collect`."""
         first = self.num_circuits
         self.num_circuits += len(settings[0])
         indices = np.arange(first, self.num_circuits)
         counts = np.zeros_like(indices) if shots is None else shots
-        self._requests.setdefault(template, []).append((indices, settings, counts))
+        self._requests.setdefault(family, []).append((indices, settings, counts))
         return slice(first, self.num_circuits)
 
     def tapes(self) -> list[QuantumScript]:
         tapes = []
         self._packed = []
         with quietly():
-            for template, requests in self._requests.items():
-                for indices, settings, shots in self._chunks(template, requests):
-                    operations = _lowered(template.operations(*settings))
+            for family, requests in self._requests.items():
+                for indices, settings, shots in self._chunks(family, requests):
+                    operations = _lowered(family.operations(*settings))
                     own = self._shot_vector or shots or None
-                    tapes.append(self._tape_class(operations, template.measurements, own, []))
-                    self._packed.append((template, indices))
+                    tapes.append(self._tape_class(operations, family.measurements, own, []))
+                    self._packed.append((family, indices))
         return tapes
 
-    def _chunks(self, template: Template, requests: list) -> Iterator[tuple[np.ndarray, list, int]]:
-        if not (self._broadcast and template.broadcasts):
+    def _chunks(self, family: Family, requests: list) -> Iterator[tuple[np.ndarray, list, int]]:
+        if not (self._broadcast and family.broadcasts):
             for indices, settings, shots in requests:
                 columns = [s.tolist() if isinstance(s, np.ndarray) else s for s in settings]
                 for row, count in enumerate(shots.tolist()):
@@ -110,7 +110,7 @@ class Batch:
         return [self.collect(entry) for entry in zip(*results, strict=True)]
 
     def collect(self, results: Sequence[Any]) -> list[Tensor]:
-        """For each quantity that the templates read, an array with a row per circuit."""
+        """For each quantity that the families read, an array with a row per circuit."""
         if len(results) != len(self._packed):
             raise ValueError(
                 f"Expected the results of {len(self._packed)} tapes, not {len(results)}."
@@ -118,8 +118,8 @@ class Batch:
         if not len(results):
             return []
         parts = [
-            template.read(result if len(template.measurements) > 1 else [result], len(indices))
-            for (template, indices), result in zip(self._packed, results, strict=True)
+            family.read(result if len(family.measurements) > 1 else [result], len(indices))
+            for (family, indices), result in zip(self._packed, results, strict=True)
         ]
         order = np.argsort(np.concatenate([indices for _, indices in self._packed]))
         return [arrays.concatenate(blocks)[order] for blocks in zip(*parts, strict=True)]

@@ -19,14 +19,14 @@ from ..rules.base import Replacement
 from ..sampling.nodes import share_out
 from ..sampling.paths import Point
 from .arguments import Argnum
-from .batches import Batch, Template, can_broadcast, joined, replacing, rows, state_size
+from .batches import Batch, Family, can_broadcast, joined, replacing, rows, state_size
 from .cones import core_of, postselects
 from .options import Options, Target
 from .orders import OnceDifferentiated, stays_differentiable, tape_class
 from .readout import Readout
 from .seeding import draws_for
 from .sites import Site, find_sites, frozen_operations
-from .tangents import blocks_for
+from .tangents import tangents_for
 
 _SHOTS_IF_POSTSELECTED = 100  # for each split time, so that some survive
 
@@ -58,19 +58,19 @@ class Jacobian:
         self.trainable = list(tape.trainable_params)
         self.num_columns = len(tape.trainable_params)
         chosen = _chosen(argnum, self.num_columns)
-        blocks = blocks_for(tape, lambda p: ([p], [1.0]) if p in chosen else ([], []))
+        tangents = tangents_for(tape, lambda p: ([p], [1.0]) if p in chosen else ([], []))
         self.is_live = stays_differentiable(tape, options, target)
         with quietly():
             self.tape = tape if self.is_live else with_plain_values(tape)
-            self.readout = Readout(self.tape, blocks, carries_samples(tape, target))
-            sites = find_sites(self.tape, blocks, options, target.device)
+            self.readout = Readout(self.tape, tangents, carries_samples(tape, target))
+            sites = find_sites(self.tape, tangents, options, target.device)
             self.sites = sites if self.readout.shifted else []
-            ancillas = {c.replacement.ancilla for site in self.sites for c in site.components}
+            ancillas = {c.replacement.ancilla for site in self.sites for c in site.recipes}
             self._measurements = {wire: self.readout.with_ancilla(wire) for wire in ancillas}
         self.shot_counts: list[int | None] = list(tape.shots) or [None]
         self._least = _SHOTS_IF_POSTSELECTED if any(map(postselects, tape.operations)) else 1
         if not tape.shots:
-            paths = (own.term.path for site in self.sites for own in site.components)
+            paths = (own.term.path for site in self.sites for own in site.recipes)
             self.options = options.exact_if_possible(paths, self._circuits)
         options.check_circuits(self._circuits(self.options), "This gradient")
 
@@ -79,10 +79,10 @@ class Jacobian:
 
     def _circuits(self, options: Options) -> int:
         needed = sum(
-            component.width * min(path.most_nodes(options.count(path, shots, most)), most or np.inf)
+            recipe.width * min(path.most_nodes(options.count(path, shots, most)), most or np.inf)
             for site in self.sites
-            for component in site.components
-            for path in [component.term.path]
+            for recipe in site.recipes
+            for path in [recipe.term.path]
             for shots in self.shot_counts[: 1 if isinstance(path, Point) else None]
             for most in [self._most_nodes(shots)]
         )
@@ -106,7 +106,7 @@ class Jacobian:
             self._operations = frozen_operations(self.tape)
             sums = self._request(sampled, fixed)
             if self.readout.plain:
-                unchanged = Template(lambda _: self._operations, self.readout.plain, rows, False)
+                unchanged = Family(lambda _: self._operations, self.readout.plain, rows, False)
                 shots = self.shot_counts[0]
                 plain.add(unchanged, (np.zeros(1),), None if shots is None else np.array([shots]))
 
@@ -143,39 +143,37 @@ class Jacobian:
         sums: list[list[_Sum]] = [[] for _ in self.shot_counts]
         unchanged = None
         for site in self.sites:
-            template = cache(partial(self._template, site))
-            for component in site.components:
-                path, replacement = component.term.path, component.replacement
+            family = cache(partial(self._family, site))
+            for recipe in site.recipes:
+                path, replacement = recipe.term.path, recipe.replacement
                 batch = fixed if isinstance(path, Point) else sampled
-                columns = site.columns[component.term.columns]
+                columns = site.columns[recipe.term.columns]
                 for entry, shots in enumerate(self.shot_counts):
                     if entry and isinstance(path, Point):
                         sums[entry].append(sums[0][-1])
                         continue
                     most = self._most_nodes(shots)
-                    circuits = component.draw(
-                        self.options.count(path, shots, most), self._draws, most
-                    )
+                    circuits = recipe.draw(self.options.count(path, shots, most), self._draws, most)
                     shares = None
                     if shots is not None:  # each sign gets all the shots, divided among the times
                         sizes = np.abs(circuits.nodes.weights)
                         shares = share_out(shots, sizes, min(self._least, shots))
-                        shares = shares.repeat(component.width)
+                        shares = shares.repeat(recipe.width)
                     if replacement.changes_nothing and unchanged:
                         span = unchanged
                     else:
-                        span = batch.add(template(replacement), circuits.settings, shares)
+                        span = batch.add(family(replacement), circuits.settings, shares)
                     unchanged = span if replacement.changes_nothing else unchanged
                     weights = arrays.reshape(circuits.weights, (-1, len(columns)))
                     sums[entry].append(_Sum(batch, span, columns, weights))
         return sums
 
-    def _template(self, site: Site, replacement: Replacement) -> Template:
+    def _family(self, site: Site, replacement: Replacement) -> Family:
         make = replacing(self._operations, site, replacement, self.tape.batch_size)
         # In a Hessian, PennyLane's cache runs the circuits of ∂ᵢ∂ⱼ and ∂ⱼ∂ᵢ once if they are plain.
         is_cached = self._is_second and not isinstance(core_of(site.op), Gate)
         measurements, read = self._measurements[replacement.ancilla]
-        return Template(make, measurements, read, replacement.broadcasts and not is_cached)
+        return Family(make, measurements, read, replacement.broadcasts and not is_cached)
 
     def _weighted(self, values: dict[Batch, list[Tensor]], quantity: int, sums: list[_Sum]) -> list:
         """For each column, the derivative of one linear quantity."""

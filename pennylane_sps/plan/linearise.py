@@ -17,7 +17,7 @@ from ..host.scope import keeping_coefficients
 from ..lifting.tapes import with_plain_values
 from .arguments import Arguments, not_differentiable
 from .refusals import check_device
-from .tangents import Blocks, blocks_for
+from .tangents import Tangents, tangents_for
 
 # These only say how to measure, and we group the terms ourselves.
 _MEASUREMENT_TRANSFORMS = (
@@ -32,7 +32,7 @@ Expand = Callable[[QuantumScript], Sequence[QuantumScript]]
 @dataclass(frozen=True)
 class Linearised:
     tape: QuantumScript
-    blocks: Blocks
+    tangents: dict[int, Tangents]
     trained: set[int]  # the operations with a parameter that depends on the arguments
 
 
@@ -74,10 +74,10 @@ def linearise(qnode: qml.QNode, arguments: Arguments, kwargs: dict, expand: Expa
         )
     tape = seen["tape"]
     check_device(tape, qnode.device)
-    blocks = blocks_for(
+    tangents = tangents_for(
         tape, lambda p: (np.flatnonzero(jacobian[p]), jacobian[p][jacobian[p] != 0])
     )
-    return Linearised(tape, blocks, {tape.par_info[i]["op_idx"] for i in tape.trainable_params})
+    return Linearised(tape, tangents, {tape.par_info[i]["op_idx"] for i in tape.trainable_params})
 
 
 def _user_tape(qnode: qml.QNode, args: list, kwargs: dict) -> QuantumScript:

@@ -9,6 +9,7 @@ from pennylane.devices import DefaultQubit, Device
 from pennylane.wires import Wires
 
 from ..checks import check_choice, check_count, check_size, is_integer
+from ..devices.capabilities import capabilities_of
 from ..gates.lowering.choice import DEFAULT_TROTTER_ERROR, Kind, Lowering
 from ..rules.base import Rule
 from ..rules.insertion import PauliInsertion
@@ -95,9 +96,8 @@ class Options:
     def environment_wires(self) -> Wires:
         return Wires([] if self.environment is None else self.environment)
 
-    @property
-    def device_lowering(self) -> Lowering:
-        return Lowering(self.lowering, self.trotter_error)
+    def lowering_on(self, device: Device | None) -> Lowering:
+        return Lowering(self.lowering, self.trotter_error, device=capabilities_of(device))
 
     def exact_if_possible(
         self, paths: Iterable[Path], circuits: Callable[["Options"], float]

@@ -27,14 +27,14 @@ from ..algebra.reader import TRACED, Reader
 from ..arrays import Tensor
 from ..kernels.pauli import MAX_DENSE_WIRES
 from .batches import Read, rows
-from .tangents import Block, Blocks
+from .tangents import Tangents
 
 
 class Observable:
     """An observable, or its square, in Pauli words, and how their coefficients move."""
 
-    def __init__(self, obs: Operator, block: Block | None, squared: bool = False) -> None:
-        flags = [] if block is None else [bool(row.any()) for row in block.tangents]
+    def __init__(self, obs: Operator, tangents: Tangents | None, squared: bool = False) -> None:
+        flags = [] if tangents is None else [bool(row.any()) for row in tangents.matrix]
         reader = Reader(f"The observable {obs.name}", flags, TRACED)
         expression: Expression = reader.operator(obs)
         expression = expression * expression if squared else expression
@@ -43,10 +43,10 @@ class Observable:
         values = [arrays.unless_traced(value) for value in reader.values]
         self.coefficients = self.polynomial.real_part(values)
         self.changing = np.zeros(0, dtype=int)  # the words whose coefficients are trained
-        if block is not None:
-            self.columns, tangents = block.columns, block.tangents[reader.origins]
-            self.changing = np.flatnonzero(self.polynomial.dependence() @ tangents.any(axis=1))
-            self.slopes = arrays.contract(self.polynomial.jacobian(values), tangents)
+        if tangents is not None:
+            self.columns, matrix = tangents.columns, tangents.matrix[reader.origins]
+            self.changing = np.flatnonzero(self.polynomial.dependence() @ matrix.any(axis=1))
+            self.slopes = arrays.contract(self.polynomial.jacobian(values), matrix)
 
     def without_identity(self) -> Operator | None:
         kept = np.flatnonzero(self.polynomial.moves_state & self.polynomial.matrix.real.any(axis=0))
@@ -80,45 +80,49 @@ def no_gradient(mp: MeasurementProcess) -> ValueError:
 class Readout:
     """The measurements of a tape, taken apart into linear quantities."""
 
-    def __init__(self, tape: QuantumScript, blocks: Blocks, skips_samples: bool) -> None:
+    def __init__(
+        self, tape: QuantumScript, tangents: dict[int, Tangents], skips_samples: bool
+    ) -> None:
         self._skips_samples = skips_samples
         self.shifted: list[MeasurementProcess] = []
         self.plain: list[MeasurementProcess] = []  # for the unchanged circuit
         self._plans = [
-            self._plan(mp, blocks.get(index))
+            self._plan(mp, tangents.get(index))
             for index, mp in enumerate(tape.measurements, len(tape.operations))
         ]
 
     def _plan(
-        self, mp: MeasurementProcess, block: Block | None
+        self, mp: MeasurementProcess, tangents: Tangents | None
     ) -> tuple[_Linear, _Linear | None, int | None]:
         if self._skips_samples and isinstance(mp, SampleMP):
             return _Linear(None), None, None
         if not has_gradient(mp):
             raise no_gradient(mp)
-        if isinstance(mp, ProbabilityMP) and block is not None:
+        if isinstance(mp, ProbabilityMP) and tangents is not None:
             raise ValueError(f"The basis of {mp} cannot be trained. Rotate into it with gates.")
         if not isinstance(mp, VarianceMP):
-            return self._linear(copy(mp), mp.obs, block), None, None
+            return self._linear(copy(mp), mp.obs, tangents), None, None
         mean = _expectation(mp, squared=False)
         self.plain.append(mean)
         position = len(self.plain) - 1
-        square = self._linear(_expectation(mp, squared=True, block=block), mp.obs, block, True)
-        return self._linear(copy(mean), mp.obs, block), square, position
+        square = self._linear(
+            _expectation(mp, squared=True, tangents=tangents), mp.obs, tangents, True
+        )
+        return self._linear(copy(mean), mp.obs, tangents), square, position
 
     def _linear(
         self,
         mp: MeasurementProcess | None,
         obs: Operator,
-        block: Block | None,
+        tangents: Tangents | None,
         squared: bool = False,
     ) -> _Linear:
         if obs is not None and not obs.wires:  # a multiple of qml.I() ignores the state
             mp = None
         linear = _Linear(None if mp is None else len(self.shifted))
         self.shifted += [] if mp is None else [mp]
-        if block is not None:
-            linear.observable = observable = Observable(obs, block, squared)
+        if tangents is not None:
+            linear.observable = observable = Observable(obs, tangents, squared)
             for k in observable.changing:
                 moves = observable.polynomial.moves_state[k]
                 linear.words.append(len(self.plain) if moves else None)
@@ -170,7 +174,7 @@ class Readout:
 
 
 def _expectation(
-    mp: MeasurementProcess, squared: bool, block: Block | None = None
+    mp: MeasurementProcess, squared: bool, tangents: Tangents | None = None
 ) -> MeasurementProcess | None:
     """``⟨A⟩`` or ``⟨A²⟩`` for the variance of ``A``; None if the square is a constant."""
     if mp.mv is not None:
@@ -179,10 +183,10 @@ def _expectation(
         return ExpectationMP(eigvals=mp.eigvals() ** (1 + squared), wires=mp.wires)
     if not squared or isinstance(mp.obs, qml.Projector):
         return qml.expval(mp.obs)
-    is_constant = block is None and not any(map(arrays.is_traced, mp.obs.data))
+    is_constant = tangents is None and not any(map(arrays.is_traced, mp.obs.data))
     if isinstance(mp.obs, qml.Hermitian) and is_constant and len(mp.wires) <= MAX_DENSE_WIRES:
         return qml.expval(qml.Hermitian(mp.obs.matrix() @ mp.obs.matrix(), mp.wires))
-    square = Observable(mp.obs, block, squared=True).without_identity()
+    square = Observable(mp.obs, tangents, squared=True).without_identity()
     return None if square is None else qml.expval(square)
 
 

@@ -16,7 +16,7 @@ from ..gates.base import Gate
 from ..gates.noise import NoisyEvolution, untrainable_noise
 from ..lifting.expansion import all_values
 from ..lifting.tapes import Postprocess
-from ..rules.base import Component, Rule
+from ..rules.base import Recipe, Rule
 from ..rules.ordinary import no_rule
 from .cones import core_of, postselects, reached_from
 from .options import Options
@@ -143,11 +143,11 @@ def check_wires(tape: QuantumScript, options: Options, device: Device | None) ->
 
 
 def check_site(
-    op: Operator, components: list[Component], options: Options, device: Device | None
+    op: Operator, recipes: list[Recipe], options: Options, device: Device | None
 ) -> None:
     name = op.origin if isinstance(op, Gate) else op.name
-    for component in components if options.environment is not None else ():
-        if shared := [wire for wire in component.touched if wire in options.environment_wires]:
+    for recipe in recipes if options.environment is not None else ():
+        if shared := [wire for wire in recipe.touched if wire in options.environment_wires]:
             raise ValueError(
                 f"A derivative of {name} would need a rotation on the environment "
                 f"wires {shared}, which no device can apply. That is so for the duration of a "

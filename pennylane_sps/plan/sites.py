@@ -1,4 +1,4 @@
-"""The places in a tape where derivatives are taken, and the rule's components at each."""
+"""The places in a tape where derivatives are taken, and the rule's recipes at each."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,24 +10,24 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..arrays import Tensor
-from ..devices.capabilities import rounding_error
+from ..devices.capabilities import capabilities_of
 from ..gates.base import Gate
 from ..rules import ordinary
-from ..rules.base import Component, Replacement
+from ..rules.base import Recipe, Replacement
 from . import refusals
 from .cones import light_cone
 from .options import Options
-from .tangents import Blocks
+from .tangents import Tangents
 
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """An operation of the tape, with the components of the derivatives that run through it."""
+    """An operation of the tape, with the recipes of the derivatives that run through it."""
 
     index: int
     op: Operator
-    columns: np.ndarray  # of the result, for each column of a component
-    components: list[Component]
+    columns: np.ndarray  # of the result, for each column of a recipe
+    recipes: list[Recipe]
 
     def replaced(self, replacement: Replacement, settings: Sequence[Tensor]) -> list[Operator]:
         operations = replacement.make(*settings)
@@ -43,25 +43,25 @@ class Site:
 
 
 def find_sites(
-    tape: QuantumScript, blocks: Blocks, options: Options, device: Device | None
+    tape: QuantumScript, tangents: dict[int, Tangents], options: Options, device: Device | None
 ) -> list[Site]:
     """Apply the rules, and refuse whatever they would get wrong."""
     refusals.check_values(tape)
     refusals.check_wires(tape, options, device)
     seen = light_cone(tape)
-    noise = min(tape.shots) ** -0.5 if tape.shots else rounding_error(device)
+    noise = min(tape.shots) ** -0.5 if tape.shots else capabilities_of(device).rounding_error
     sites = []
-    for index, (columns, tangents) in sorted(blocks.items()):
+    for index, (columns, matrix) in sorted(tangents.items()):
         if (op := seen.get(index)) is None:
             continue
         if not isinstance(op, Gate):
-            components = ordinary.components(op, tangents, noise)
+            recipes = ordinary.recipes(op, matrix, noise)
         else:
             refusals.check_differentiable_again(op, options.rule)
-            components = options.rule.components(op, tangents)
-        if components:
-            sites.append(Site(index, tape[index], columns, components))
-            refusals.check_site(op, components, options, device)
+            recipes = options.rule.recipes_or_refusal(op, matrix)
+        if recipes:
+            sites.append(Site(index, tape[index], columns, recipes))
+            refusals.check_site(op, recipes, options, device)
     refusals.check_postselection(tape, [site.index for site in sites])
     return sites
 

@@ -7,19 +7,16 @@ import numpy as np
 from pennylane.tape import QuantumScript
 
 
-class Block(NamedTuple):
+class Tangents(NamedTuple):
     """How the data of an operation or observable (rows) move with the result's ``columns``."""
 
     columns: np.ndarray
-    tangents: np.ndarray
+    matrix: np.ndarray
 
 
-Blocks = dict[int, Block]  # by index in the tape
-
-
-def blocks_for(
+def tangents_for(
     tape: QuantumScript, row: Callable[[int], tuple[Iterable[int], Iterable[float]]]
-) -> Blocks:
+) -> dict[int, Tangents]:
     """Gather by operation the columns and values that ``row`` gives each trainable parameter."""
     entries: dict[int, list[tuple[int, int, float]]] = {}
     sizes = {}
@@ -28,10 +25,10 @@ def blocks_for(
         for column, value in zip(*row(position), strict=True):
             entries.setdefault(info["op_idx"], []).append((info["p_idx"], column, value))
             sizes[info["op_idx"]] = len(info["op"].data)
-    blocks = {}
+    tangents = {}
     for place, found in entries.items():
         rows, columns, values = zip(*found, strict=True)
         distinct, local = np.unique(columns, return_inverse=True)
-        blocks[place] = Block(distinct, np.zeros((sizes[place], len(distinct))))
-        blocks[place].tangents[rows, local] = values
-    return blocks
+        tangents[place] = Tangents(distinct, np.zeros((sizes[place], len(distinct))))
+        tangents[place].matrix[rows, local] = values
+    return tangents

@@ -11,7 +11,7 @@ from pennylane.wires import Wires
 
 from .. import arrays
 from ..arrays import Tensor
-from ..gates.base import Gate, Term
+from ..gates.base import Gate, Term, Unsupported
 from ..sampling.draws import Draws
 from ..sampling.nodes import Nodes, thinned
 
@@ -33,7 +33,7 @@ class Replacement:
 
 
 @dataclass(frozen=True, eq=False)
-class Circuits:
+class WeightedCircuits:
     """Weighted circuits: for each split time, one circuit per sign of the rule."""
 
     replacement: Replacement
@@ -43,7 +43,7 @@ class Circuits:
 
 
 @dataclass(frozen=True, eq=False)
-class Component:
+class Recipe:
     """One term of a derivative, and the circuits that measure it.
 
     At each split time there is a circuit per entry of ``signs``, made with the matching entries
@@ -65,7 +65,7 @@ class Component:
         """For each column, the sum of the absolute weights of the circuits."""
         return np.abs(self.term.factors) * self.term.path.length * np.abs(self.signs).sum()
 
-    def draw(self, count: int, draws: Draws, most: int | None = None) -> Circuits:
+    def draw(self, count: int, draws: Draws, most: int | None = None) -> WeightedCircuits:
         """Draw ``count`` split times; ``most`` caps the distinct ones, as few shots must."""
         nodes = self.term.path.nodes(count, draws)
         nodes = nodes if most is None else thinned(nodes, most, draws)
@@ -74,7 +74,7 @@ class Component:
         settings = (positions, *(np.tile(variant, num_nodes) for variant in self.variants))
         factors = self.term.factors_at(nodes.positions)[:, None, :]
         weights = arrays.product(factors, np.outer(nodes.weights, self.signs)[:, :, None])
-        return Circuits(self.replacement, settings, weights, nodes)
+        return WeightedCircuits(self.replacement, settings, weights, nodes)
 
 
 class Rule(ABC):
@@ -83,7 +83,7 @@ class Rule(ABC):
     is_differentiable_twice: ClassVar[bool] = True
 
     @abstractmethod
-    def components(self, gate: Gate, tangents: np.ndarray) -> list[Component]:
+    def recipes(self, gate: Gate, tangents: np.ndarray) -> list[Recipe]:
         """The derivatives along ``tangents``, which has a row for each parameter of the gate."""
 
     @property
@@ -91,11 +91,14 @@ class Rule(ABC):
         """What makes the rule approximate, if anything. Rules that agree on it have one mean."""
         return None
 
-    def refuse(self, gate: Gate, reason: str) -> ValueError:
-        return ValueError(
-            f"{type(self).__name__} cannot differentiate {gate.origin}: {reason}. Use the "
-            "stochastic rule, rule=sps.PauliInsertion(), or sps.DriftLimited()."
-        )
+    def recipes_or_refusal(self, gate: Gate, tangents: np.ndarray) -> list[Recipe]:
+        try:
+            return self.recipes(gate, tangents)
+        except Unsupported as reason:
+            raise ValueError(
+                f"{type(self).__name__} cannot differentiate {gate.origin}: {reason}. Use the "
+                "stochastic rule, rule=sps.PauliInsertion(), or sps.DriftLimited()."
+            ) from None
 
 
 def check_positive(rule: Rule, name: str, value: object) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..gates.base import Gate, Term
-from .base import Component, Rule, check_positive
+from .base import Recipe, Rule, check_positive
 from .insertion import inserting
 
 
@@ -30,10 +30,10 @@ class DriftLimited(Rule):
     def bias(self) -> tuple[str, float]:
         return "epsilon", self.epsilon
 
-    def components(self, gate: Gate, tangents: np.ndarray) -> list[Component]:
+    def recipes(self, gate: Gate, tangents: np.ndarray) -> list[Recipe]:
         frozen = gate.frozen()
-        return [self._component(frozen, term) for term in gate.derivative_terms(tangents)]
+        return [self._recipe(frozen, term) for term in gate.derivative_terms(tangents)]
 
-    def _component(self, gate: Gate, term: Term) -> Component:
+    def _recipe(self, gate: Gate, term: Term) -> Recipe:
         make = gate.drifting_rotation(term.slot, self.epsilon)
         return inserting(gate, [term], lambda time, _, angle: make(time, angle))[0]

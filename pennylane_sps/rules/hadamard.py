@@ -10,7 +10,7 @@ from pennylane.wires import Wires
 
 from ..algebra.polynomial import support
 from ..gates.base import Gate
-from .base import Component, Replacement, Rule
+from .base import Recipe, Replacement, Rule
 from .effective import effective_terms
 
 _CONTROLLED = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
@@ -37,8 +37,8 @@ class HadamardTest(Rule):
             raise ValueError(f"HadamardTest: aux_wire must be one wire, not {self.aux_wire!r}.")
         object.__setattr__(self, "aux_wire", wires[0])
 
-    def components(self, gate: Gate, tangents: np.ndarray) -> list[Component]:
-        terms, frozen, aux = effective_terms(self, gate, tangents), gate.frozen(), [self.aux_wire]
+    def recipes(self, gate: Gate, tangents: np.ndarray) -> list[Recipe]:
+        terms, frozen, aux = effective_terms(gate, tangents), gate.frozen(), [self.aux_wire]
 
         def make(_: float, index: int) -> list[Operator]:
             test = controlled_word(terms[index].word, gate.wires, self.aux_wire)
@@ -47,7 +47,7 @@ class HadamardTest(Rule):
         replacement = Replacement(make, broadcasts=False, ancilla=self.aux_wire)
         # The circuit measures ⟨Y_aux A⟩ = −(i/2)⟨[A, σ]⟩, and the derivative is i⟨[A, σ]⟩.
         return [
-            Component(
+            Recipe(
                 term,
                 replacement,
                 np.array([-2.0]),

@@ -14,7 +14,7 @@ from ..gates.rotations import rotations
 from ..gates.static import StaticGate
 from ..kernels.pauli import Words
 from ..sampling.paths import Point
-from .base import PLUS_MINUS, Component, Replacement, Rule
+from .base import PLUS_MINUS, Recipe, Replacement, Rule
 
 Insert = Callable[[Tensor, Tensor, Tensor], Operator]  # split time, index of the word, angle
 
@@ -22,7 +22,7 @@ Insert = Callable[[Tensor, Tensor, Tensor], Operator]  # split time, index of th
 class WordByWord(Rule):
     """A rotation about each word, even where the ordinary shift rule would be cheaper."""
 
-    def components(self, gate: Gate, tangents: np.ndarray) -> list[Component]:
+    def recipes(self, gate: Gate, tangents: np.ndarray) -> list[Recipe]:
         return rotate_about(gate.frozen(), gate.derivative_terms(tangents))
 
 
@@ -34,19 +34,19 @@ class PauliInsertion(WordByWord):
     gate for a shorter time and rotate about each trained Pauli word.
     """
 
-    def components(self, gate: Gate, tangents: np.ndarray) -> list[Component]:
+    def recipes(self, gate: Gate, tangents: np.ndarray) -> list[Recipe]:
         if isinstance(gate, StaticGate) and (rule := gate.time_rule(tangents)) is not None:
             return [_by_shifts(gate.frozen(), *rule)]
-        return super().components(gate, tangents)
+        return super().recipes(gate, tangents)
 
 
 def _by_shifts(
     gate: StaticGate, direction: np.ndarray, factors: np.ndarray, rule: np.ndarray
-) -> Component:
+) -> Recipe:
     """The ordinary shift rule, where it takes fewer circuits than a rotation about each word."""
     columns, shifted = np.flatnonzero(factors), gate.shifted(direction)
     weights, shifts = (np.outer(column, PLUS_MINUS).ravel() for column in rule.T)
-    return Component(
+    return Recipe(
         Term("", 0, Point(1.0), columns, factors[columns]),
         Replacement(lambda _, shift: [shifted(shift)], gate.broadcasts),
         weights,
@@ -55,7 +55,7 @@ def _by_shifts(
     )
 
 
-def rotate_about(gate: Gate, terms: list[Term]) -> list[Component]:
+def rotate_about(gate: Gate, terms: list[Term]) -> list[Recipe]:
     """Exact rotations for the terms. All share their replacements, and so their batches."""
     words: Words = tuple(term.word for term in terms)
     return inserting(
@@ -63,7 +63,7 @@ def rotate_about(gate: Gate, terms: list[Term]) -> list[Component]:
     )
 
 
-def inserting(gate: Gate, terms: list[Term], insert: Insert) -> list[Component]:
+def inserting(gate: Gate, terms: list[Term], insert: Insert) -> list[Recipe]:
     def split(time: Tensor, index: Tensor, angle: Tensor) -> list[Operator]:
         first, second = gate.between(gate.start, time), gate.between(time, gate.stop)
         return [first, insert(time, index, angle), second]
@@ -73,7 +73,7 @@ def inserting(gate: Gate, terms: list[Term], insert: Insert) -> list[Component]:
 
     within, after = Replacement(split, gate.broadcasts), Replacement(append, gate.broadcasts)
     return [
-        Component(
+        Recipe(
             term,
             after if isinstance(term.path, Point) else within,
             PLUS_MINUS,

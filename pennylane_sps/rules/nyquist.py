@@ -12,19 +12,15 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from pennylane.wires import Wires
 from scipy.special import polygamma
 
-from ..algebra.exponent import spectral_bounds
-from ..algebra.polynomial import support
 from ..arrays import Tensor
-from ..gates.base import Gate, Term
-from ..gates.static import StaticGate
-from ..kernels.pauli import MAX_DENSE_WIRES, PauliSum
+from ..gates.base import Gate, Shift, Term
+from ..kernels.pauli import MAX_DENSE_WIRES
 from ..sampling.draws import Draws, Sampler
 from ..sampling.nodes import Nodes, random_nodes
 from ..sampling.paths import Path, Point, tolerance
-from .base import PLUS_MINUS, Component, Replacement, Rule, check_positive
+from .base import PLUS_MINUS, Recipe, Replacement, Rule, check_positive
 
 # Without a dense matrix, a simulator's time grows in proportion to the shift.
 MAX_WIDE_SHIFT = 2000.0
@@ -51,70 +47,31 @@ class Nyquist(Rule):
     def bias(self) -> tuple[str, float] | None:
         return None if self.max_shift is None else ("max_shift", self.max_shift)
 
-    def components(self, gate: Gate, tangents: np.ndarray) -> list[Component]:
-        if not isinstance(gate, StaticGate):
-            raise self.refuse(gate, "it has no fixed coefficients to shift")
-        directions, needed = gate.directions(tangents)
-        if gate.is_live:  # only the direction of a single word stays put as the parameters move
-            slots = np.flatnonzero(needed.any(axis=1))
-            parts = [
-                (np.eye(len(needed))[k], np.flatnonzero(needed[k]), directions[k][needed[k]])
-                for k in slots
-            ]
-        else:
-            parts = _distinct_directions(directions * needed)
-        frozen = gate.frozen()
-        found = [self._component(frozen, *part) for part in parts]
-        return [component for component in found if component is not None]
+    def recipes(self, gate: Gate, tangents: np.ndarray) -> list[Recipe]:
+        return [self._recipe(gate, shift) for shift in gate.shifts(tangents)]
 
-    def _component(
-        self, gate: StaticGate, direction: np.ndarray, columns: np.ndarray, factors: Tensor
-    ) -> Component | None:
-        exponent, slots = gate.exponent, np.flatnonzero(direction)
-        bandwidth = sum(
-            np.abs(amounts[:, 1]).sum()
-            * spectral_bounds(PauliSum(exponent.words_of(group), direction[members]))[0]
-            for group, (members, amounts) in enumerate(
-                zip(exponent.members, gate.amounts, strict=True)
-            )
-        )
-        if not bandwidth:
-            return None
+    def _recipe(self, gate: Gate, shift: Shift) -> Recipe:
+        bandwidth, reach = shift.bandwidth, min(self.max_shift or math.inf, shift.limit)
         step = np.pi / bandwidth
-        kept = math.inf if self.max_shift is None else math.floor(self.max_shift / step + 0.5)
+        kept = math.inf if reach == math.inf else math.floor(reach / step + 0.5)
         if not kept:
             raise ValueError(
-                f"Nyquist: max_shift={self.max_shift} allows no shift of {gate.origin} at all. "
+                f"Nyquist: max_shift={reach:.3g} allows no shift of {gate.origin} at all. "
                 f"The smallest is {step / 2:.3g}; allow many times that."
             )
         path: Path
-        if len(slots) == 1 and len(exponent.schedule) == 1 and gate.commutes(slots[0]):
+        if shift.has_one_frequency:
             path = Point(bandwidth / 2)  # C is periodic, and the series folds onto its first pair
         else:
-            is_wide = len(gate.wires) > MAX_DENSE_WIRES and self.max_shift is None
+            is_wide = len(gate.wires) > MAX_DENSE_WIRES and reach == math.inf
             path = Shifts(bandwidth, kept, math.ceil(MAX_WIDE_SHIFT / step) if is_wide else None)
-        shifted = gate.shifted(direction)
-        touched = [support(exponent.words[slot], gate.wires)[1] for slot in slots]
-        return Component(
-            Term(exponent.words[slots[0]], slots[0], path, columns, factors),
-            Replacement(lambda k, sign: [shifted(sign * (k + 0.5) * step)], gate.broadcasts),
+        return Recipe(
+            Term("", 0, path, shift.columns, shift.factors),
+            Replacement(lambda k, sign: [shift.make(sign * (k + 0.5) * step)], gate.broadcasts),
             PLUS_MINUS,
             (PLUS_MINUS,),
-            Wires.all_wires(touched),
+            shift.wires,
         )
-
-
-def _distinct_directions(directions: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Parallel columns share one direction, scaled so that its largest entry is ±1."""
-    found: dict[bytes, tuple[np.ndarray, list, list]] = {}
-    for column in np.flatnonzero(directions.any(axis=0)):
-        vector = directions[:, column]
-        factor = np.abs(vector).max() * np.sign(vector[np.flatnonzero(vector)[0]])
-        key = (np.round(vector / factor, 13) + 0.0).tobytes()
-        _, columns, factors = found.setdefault(key, (vector / factor, [], []))
-        columns.append(column)
-        factors.append(factor)
-    return [(unit, np.array(cols), np.array(sizes)) for unit, cols, sizes in found.values()]
 
 
 def _tail(k: Tensor) -> Tensor:

@@ -10,10 +10,10 @@ from .. import arrays
 from ..arrays import Tensor
 from ..gates.base import Term
 from ..sampling.paths import Point
-from .base import Component, Replacement
+from .base import Recipe, Replacement
 
 
-def recipe(op: Operator, index: int) -> np.ndarray | None:
+def shift_table(op: Operator, index: int) -> np.ndarray | None:
     """Rows ``(c, a, s)`` such that ``∂f(x) = Σ c·f(a·x + s)``, or None if there is no such rule."""
     if op.name in ("GlobalPhase", "Adjoint(GlobalPhase)"):
         return np.empty((0, 3))
@@ -56,10 +56,10 @@ def _differences(op: Operator, index: int, noise: float) -> np.ndarray:
     return np.array([[1 / (high - low), 1, high], [-1 / (high - low), 1, low]])
 
 
-def components(op: Operator, tangents: np.ndarray, noise: float) -> list[Component]:
+def recipes(op: Operator, tangents: np.ndarray, noise: float) -> list[Recipe]:
     found = []
     for index in np.flatnonzero(tangents.any(axis=1)).tolist():
-        if (rows := recipe(op, index)) is None:
+        if (rows := shift_table(op, index)) is None:
             rows = _differences(op, index, noise)
         columns = np.flatnonzero(tangents[index])
         term = Term("", index, Point(1.0), columns, tangents[index, columns])
@@ -70,7 +70,7 @@ def components(op: Operator, tangents: np.ndarray, noise: float) -> list[Compone
         ):
             if chosen.any():
                 weights, *variants = rows[chosen].T
-                found.append(Component(term, replacement, weights, tuple(variants), op.wires))
+                found.append(Recipe(term, replacement, weights, tuple(variants), op.wires))
     return found
 
 

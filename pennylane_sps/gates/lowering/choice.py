@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ from pennylane.wires import Wires
 from ... import arrays
 from ...algebra.polynomial import sum_operator
 from ...arrays import Tensor
+from ...devices.capabilities import Capabilities
 from ...kernels import pauli
 from ...kernels.pauli import MAX_DENSE_WIRES, Words
 from ..rotations import rotation
@@ -36,6 +37,7 @@ class Lowering:
     kind: Kind = "auto"
     trotter_error: float = DEFAULT_TROTTER_ERROR
     detaches: bool = False
+    device: Capabilities = field(default_factory=Capabilities)
 
 
 def check_dense(origin: str, num_wires: int) -> None:

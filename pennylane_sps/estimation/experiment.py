@@ -13,8 +13,8 @@ from pennylane.tape import QuantumScript
 
 from ..sampling.draws import Draws
 from ..sampling.nodes import share_out
-from .error_bars import Measured, Round, measured
-from .estimators import ESTIMATORS, Estimator, Full, Spending
+from .error_bars import FlatEstimate, averaged
+from .estimators import ESTIMATORS, Allocation, Estimator, Full, Round
 
 _SHOTS_PER_ROUND = 25_000  # large budgets get more rounds, so that a failure loses less
 _MAX_ROUNDS = 4
@@ -24,14 +24,14 @@ Run = Callable[[list[QuantumScript]], list]
 
 @dataclass(frozen=True)
 class _Design:
-    """For each cell: the split times to draw, and the most distinct ones to keep."""
+    """For each reading: the split times to draw, and the most distinct ones to keep."""
 
     counts: list[int]
     limits: list[int]
     is_random: list[bool]
 
 
-class Stage:
+class Experiment:
     """A budget (None: exact expectation values), laid out in rounds.
 
     If it ``keeps_up``, it draws enough split times that its whole variance falls as 1/shots.
@@ -71,9 +71,13 @@ class Stage:
         return self.budget is None or self.budget > self._max_circuits
 
     def _design(self) -> _Design:
-        options, cells, widths = self.problem.options, self.problem.cells, self.estimator.widths
-        sampler, paths = options.sampler, [cell.component.term.path for cell in cells]
-        per_sign: list[int | None] = [None] * len(cells)
+        options, readings, widths = (
+            self.problem.options,
+            self.problem.readings,
+            self.estimator.widths,
+        )
+        sampler, paths = options.sampler, [reading.recipe.term.path for reading in readings]
+        per_sign: list[int | None] = [None] * len(readings)
         if self.budget is not None:
             expected = self.estimator.expected_shots(self.budget // self.num_rounds)
             per_sign = np.maximum(1, expected // widths).astype(int).tolist()
@@ -101,55 +105,47 @@ class Stage:
         ]
         return _Design(counts, limits, is_random)
 
-    def spendings(self, draws: Draws) -> Iterator[Spending]:
+    def allocations(self, draws: Draws) -> Iterator[Allocation]:
         for index in range(self.num_rounds):
-            plan = zip(self.problem.cells, self.design.counts, self.design.limits, strict=True)
-            table = [cell.component.draw(count, draws, most) for cell, count, most in plan]
+            plan = zip(self.problem.readings, self.design.counts, self.design.limits, strict=True)
+            table = [reading.recipe.draw(count, draws, most) for reading, count, most in plan]
             budget = None if self.budget is None else (self.budget + index) // self.num_rounds
             yield self.estimator.spend(table, budget, draws.rng)
 
-    def cost(self, spending: Spending) -> tuple[int, int]:
-        circuits = sum(np.count_nonzero(shots) for shots in spending.shots)
-        shots = 0 if self.budget is None else sum(own.sum() for own in spending.shots)
-        return int(circuits), int(shots)
-
-    def run(self, draws: Draws, run: Run, least_tapes: int) -> Measured:
-        for spending in list(self.spendings(draws)):  # all drawn, and so checked, before any runs
+    def run(self, draws: Draws, run: Run, least_tapes: int) -> FlatEstimate:
+        for allocation in list(self.allocations(draws)):  # all are checked before any runs
             batch, spans = self.problem.batch(least_tapes), []
-            for cell, circuits, shots in zip(
-                self.problem.cells, spending.table, spending.shots, strict=True
+            for reading, circuits, shots in zip(
+                self.problem.readings, allocation.table, allocation.shots, strict=True
             ):
                 used = np.flatnonzero(shots)
                 settings = tuple(column[used] for column in circuits.settings)
                 counts = None if self.budget is None else shots.ravel()[used]
-                spans.append(batch.add(cell.template, settings, counts))
+                spans.append(batch.add(reading.family, settings, counts))
             collected = batch.collect(run(batch.tapes())) or [np.zeros(0)] * 2
             means, variances = (
                 [
                     _spread(values[span], shots)
-                    for span, shots in zip(spans, spending.shots, strict=True)
+                    for span, shots in zip(spans, allocation.shots, strict=True)
                 ]
                 for values in collected
             )
-            units = [circuits.nodes.units for circuits in spending.table]
-            self.rounds.append(
-                Round(spending.outcome(means, variances), units, *self.cost(spending))
-            )
+            self.rounds.append(allocation.outcome(means, variances))
         return self.result()
 
-    def result(self) -> Measured:
+    def result(self) -> FlatEstimate:
         """The estimate from the rounds that have finished."""
         sampler, bounds, quadrature = self.problem.options.sampler, [], []
         design = zip(self.design.counts, self.design.limits, self.design.is_random, strict=True)
-        for cell, (count, most, is_random) in zip(self.problem.cells, design, strict=True):
-            path, scale = cell.component.term.path, cell.component.sizes / 2 * cell.setting.norm
+        for reading, (count, most, is_random) in zip(self.problem.readings, design, strict=True):
+            path, scale = reading.recipe.term.path, reading.recipe.sizes / 2 * reading.setting.norm
             is_thinned = path.most_nodes(count) > most
             spread = np.inf if is_thinned else path.spread(sampler, count)
             bounds.append(scale * spread if is_random else None)
             quadrature.append(
                 0 if path.is_random(sampler, count) else scale * path.gauss_error(count)
             )
-        found = measured(self.problem, self.rounds, bounds)
+        found = averaged(self.problem, self.rounds, bounds)
         # Too few Gauss nodes make an error that no repetition shows.
         unseen = np.nan_to_num(self.problem.per_column(quadrature) ** 2, posinf=np.nan)
         return replace(found, variance=found.variance + unseen)

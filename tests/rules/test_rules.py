@@ -179,7 +179,7 @@ def test_the_effective_generator_at_close_eigenvalues(rule, gap):
     assert jacobian(ours(circuit, rule=rule), 0.0) == pytest.approx(exact, abs=1e-11)
 
 
-@pytest.mark.parametrize("rule, per_word", zip(EXACT_RULES, (2, 1), strict=True))
+@pytest.mark.parametrize("rule, per_word", list(zip(EXACT_RULES, (2, 1), strict=True)))
 def test_exact_rules_share_circuits_and_skip_absent_words(rule, per_word):
     def general(p):
         qml.SpecialUnitary(p, [0, 1])
