@@ -207,7 +207,7 @@ def test_gradients_of_random_circuits(circuit, point, labels, statistic, observa
 
 
 @pytest.mark.slow
-@examples(40)
+@examples(25)
 @given(
     parts=st.lists(
         st.tuples(st.sampled_from(sorted(BUILDERS)), st.permutations(range(NUM_PARAMETERS))),

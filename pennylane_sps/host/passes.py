@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+import scipy.linalg
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from .. import arrays
 from ..arrays import Tensor
 from . import scope
-from .patching import patch
+from .patching import exists, patch
+from .recording import queued
 from .scope import is_trained, trained_in
 
 _PASSES = "pennylane.transforms.optimization"
@@ -33,6 +35,29 @@ def install() -> None:
         patch(f"{_PASSES}.{name}:{name}._tape_transform", _LOST)(_fusing_pass)
     patch(f"{_CONTROLLED}:_is_single_qubit_special_unitary", _LOST, only_there=True)(_is_special)
     patch(f"{_CONTROLLED}:_decompose_no_control_values", _LOST)(_decompose_controlled)
+    for power in filter(exists, ("pennylane.ops:Pow", "pennylane.ops.op_math.pow2:Pow2")):
+        patch(f"{power}.decomposition", _LOST)(_decompose_power)
+        patch(f"{power}.simplify", _LOST)(_simplify_power)
+
+
+def _simplify_power(original: Callable, op: Any) -> Operator:
+    return op if is_trained(op.z) else original(op)
+
+
+def _decompose_power(original: Callable, op: Any) -> list[Operator]:
+    """PennyLane turns Z to the power 0, ½ or 1 into a fixed gate. Evolve by its logarithm."""
+    if scope.owner() != "ours" or not is_trained(op.z):
+        return original(op)
+
+    def parts() -> list[Operator]:
+        if trained_in(usual := original(op)):
+            return usual
+        diagonal, basis = scipy.linalg.schur(arrays.to_numpy(qml.matrix(op.base)), "complex")
+        phases = np.angle(np.diag(diagonal))
+        phases[np.isclose(phases, -np.pi)] = np.pi
+        return [qml.evolve(qml.Hermitian(basis * phases @ basis.conj().T, op.wires), -op.z)]
+
+    return queued(parts)
 
 
 def _is_special(original: Callable, gate: Operator) -> bool:

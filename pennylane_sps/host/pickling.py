@@ -1,6 +1,6 @@
 """Sending one of our QNodes to a process that has not imported this package."""
 
-import sys
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -18,10 +18,9 @@ def install() -> None:
 
     @patch("pennylane.transforms.core:Transform.__reduce_ex__", "our transform cannot be sent")
     def by_name(original: Callable, transform: Any, protocol: int) -> Any:
-        if is_ours(transform):
-            home = sys.modules.get(transform.__module__)
-            if getattr(home, transform.__name__, None) is transform:
-                return transform.__name__
+        name = getattr(transform, "__name__", "")
+        if is_ours(transform) and getattr(inspect.getmodule(transform), name, None) is transform:
+            return name
         return original(transform, protocol)
 
 

@@ -69,8 +69,10 @@ def install() -> None:
 
 def _scope_of(qnode: Any) -> Scope:
     """Our estimators take any QNode, and construct it without calling it."""
-    is_ours = scope.is_ours(getattr(qnode, "diff_method", None)) or scope.owner() == "ours"
-    return Scope("ours" if is_ours else "other")
+    if scope.is_ours(getattr(qnode, "diff_method", None)):
+        return Scope("ours")
+    outer = scope.current()
+    return Scope("other") if outer is None or outer.owner == "nobody" else outer
 
 
 def build(patched: Callable, /, *args: Any, **kwargs: Any) -> Any:

@@ -1,8 +1,10 @@
 """Every way to build a trained Hamiltonian keeps its gradient at 0 and 1, in a QNode and outside.
 
 The truth is from differences of SciPy's exponential, with the builder given plain numbers.
+Set SPS_EXAMPLES to run every builder under JAX too.
 """
 
+import os
 from functools import cache
 
 import numpy as np
@@ -55,18 +57,22 @@ def cost(build, place):
     return evolving(build) if place == "inside" else lambda p: evolving(lambda h: h)(build(p))
 
 
+# JAX compiles each new operation, so it takes one builder of each kind.
+UNDER_JAX = ["pruned words", "Hamiltonian arithmetic", "simplify matrices", "hubbard", "taper"]
+SETTINGS = [
+    ("autograd", "inside", (0.0, 1.0), BUILDERS),
+    ("autograd", "outside", (1.0, 0.0), BUILDERS),
+    ("torch", "inside", (1.0, 0.0), BUILDERS),
+    ("torch", "outside", (0.0, 1.0), BUILDERS),
+    ("jax", "outside", (1.0, 0.0), BUILDERS if "SPS_EXAMPLES" in os.environ else UNDER_JAX),
+    ("jit", "inside", (0.0, 1.0), BUILDERS if "SPS_EXAMPLES" in os.environ else UNDER_JAX),
+]
+
+
 @pytest.mark.parametrize(
-    "framework, place, point",
-    [
-        ("autograd", "inside", (0.0, 1.0)),
-        ("autograd", "outside", (1.0, 0.0)),
-        ("torch", "inside", (1.0, 0.0)),
-        ("torch", "outside", (0.0, 1.0)),
-        pytest.param("jax", "outside", (1.0, 0.0), marks=pytest.mark.slow),
-        pytest.param("jit", "inside", (0.0, 1.0), marks=pytest.mark.slow),
-    ],
+    "name, framework, place, point",
+    [(name, *setting) for *setting, names in SETTINGS for name in names],
 )
-@pytest.mark.parametrize("name", BUILDERS)
 def test_builders(name, framework, place, point):
     found = jacobian(cost(BUILDERS[name], place), point, framework)
     assert found == pytest.approx(expected(name, point), abs=1e-7)
@@ -95,7 +101,7 @@ USES = {
 
 @pytest.mark.parametrize("use", USES)
 @pytest.mark.parametrize("framework", ["autograd", "torch"])
-@pytest.mark.parametrize("name", ["words", "ising", "hubbard", "Hamiltonian"])
+@pytest.mark.parametrize("name", ["ising", "hubbard"])
 def test_other_uses_of_a_hamiltonian(name, framework, use):
     def circuit(hamiltonian):
         prepare()

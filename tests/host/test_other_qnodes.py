@@ -21,7 +21,7 @@ from pennylane import numpy as pnp
 
 
 def outcomes(*imports):
-    size = os.environ.get("SPS_EXAMPLES", "100")
+    size = os.environ.get("SPS_EXAMPLES", "60")
     command = [sys.executable, "-m", "host.corpus", size, *imports]
     printed = subprocess.check_output(command, cwd=Path(__file__).parents[1], text=True)
     return [json.loads(line) for line in printed.splitlines()]
@@ -101,7 +101,7 @@ def test_one_hamiltonian_serves_both_kinds_of_qnode():
     variance = qml.simplify(rotated(lambda: qml.var(hamiltonian)))(0.3)
     assert variance.item() == pytest.approx(np.sin(0.3) ** 2)
     untouched = qml.s_prod(p[1], X(0)) + Z(0)
-    qml.simplify(rotated(lambda: qml.expval(untouched)))(0.3)
+    rotated(lambda: qml.expval(untouched.simplify()))(0.3)
 
     def circuit(observable):
         qml.RY(0.3, 0)

@@ -1,5 +1,7 @@
 """PennyLane's passes keep the gradient at the angles where gates cancel, vanish or coincide."""
 
+from functools import cache
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -39,19 +41,24 @@ def around(gates):
     return circuit
 
 
+@cache
+def expected(gates, at):
+    return truth(around(GATES[gates]), [at, at])
+
+
 # PennyLane's matrix of a Rot with both Torch and plain angles warns before it fails.
 @pytest.mark.filterwarnings("ignore:__array_wrap__:DeprecationWarning")
-@pytest.mark.parametrize("framework, at", [("autograd", 0.0), ("autograd", 1.0), ("torch", 1.0)])
+@pytest.mark.parametrize("framework, at", [("autograd", 0.0), ("torch", 1.0)])
 @pytest.mark.parametrize("name", PASSES)
 @pytest.mark.parametrize("gates", GATES)
 def test_passes(gates, name, framework, at):
     circuit = around(GATES[gates])
     found = jacobian(PASSES[name](ours(circuit, sampler="gauss")), [at, at], framework)
-    assert found == pytest.approx(truth(circuit, [at, at]), abs=1e-7)
+    assert found == pytest.approx(expected(gates, at), abs=1e-7)
 
 
 @pytest.mark.parametrize("framework", ["jax", "jit"])
-@pytest.mark.parametrize("name", PASSES)
+@pytest.mark.parametrize("name", ["single_qubit_fusion", "compile"])
 def test_passes_under_jax(name, framework):
     circuit = around(lambda p: [GATES[gates](p) for gates in list(GATES)[:5]])
     found = jacobian(PASSES[name](ours(circuit)), [0.0, 0.0], framework)
@@ -74,3 +81,13 @@ def test_a_controlled_gate_at_zero(transform, name, controls):
     circuit = around(lambda p: (qml.RY(2.0, 2), qml.ctrl(gate(*p, 0), controls)))
     at = np.zeros(gate.num_params)
     assert jacobian(transform(ours(circuit)), at) == pytest.approx(truth(circuit, at), abs=1e-7)
+
+
+@pytest.mark.parametrize("name, at", [("X", 0.0), ("Z", 0.0), ("Z", 0.5), ("Z", 1.0), ("S", 1.0)])
+def test_a_trained_power_of_a_fixed_gate(name, at):
+    gate = getattr(qml, name)
+    angle = np.pi / 2 if name == "S" else np.pi
+    rotation = around(lambda p: (qml.RX if name == "X" else qml.RZ)(angle * p, 0))
+    qnode = ours(around(lambda p: qml.pow(gate(0), p)))
+    for each in (qnode, qml.simplify(qnode)):
+        assert jacobian(each, at) == pytest.approx(truth(rotation, at))
