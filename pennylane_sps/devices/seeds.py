@@ -1,16 +1,19 @@
 """Where each kind of device keeps its random numbers."""
 
 import copy
+from collections import UserDict
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
+from .capabilities import bare, plugin_of
+
 
 def replays_shots(device: Any) -> bool:
     """Whether each call to the device starts again from the same random numbers."""
-    run_args = getattr(device, "run_args", {})
-    return getattr(device, "_prng_key", None) is not None or "seed_simulator" in run_args
+    fixed = (getattr(device, name, None) for name in ("_prng_key", "noise_seed"))
+    return any(own is not None for own in fixed) or _has_qiskit_seed(device)
 
 
 def reseeded(device: Any, seed: int) -> Any:
@@ -23,8 +26,13 @@ def reseeded(device: Any, seed: int) -> Any:
     for name in ("_prng_key", "_prng_seed", "_statevector", "_current_job"):
         if hasattr(twin, name):
             setattr(twin, name, None)
-    if "seed_simulator" in getattr(twin, "run_args", {}):
-        twin.run_args = {**twin.run_args, "seed_simulator": seed % 2**31}
+    if getattr(twin, "noise_seed", None) is not None:
+        twin.noise_seed = _small(seed)
+    if _has_qiskit_seed(twin):  # a job's own seed overrides that of the back end, which is shared
+        if hasattr(twin, "run_args"):
+            twin.run_args = {**twin.run_args, "seed_simulator": _small(seed)}
+        else:
+            twin._kwargs = _SeedPerJob(twin._kwargs, seed)
     if hasattr(getattr(twin, "_simulator", None), "_prng"):
         twin._simulator = copy.copy(twin._simulator)
         twin._simulator._prng = np.random.RandomState(seed % 2**32)
@@ -36,3 +44,35 @@ def device_entropy(device: Any) -> int | None:
     if getattr(device, "_prng_key", None) is None and hasattr(device, "_rng"):
         return int(device._rng.integers(2**63))
     return None
+
+
+def _has_qiskit_seed(device: Any) -> bool:
+    if plugin_of(device) != "pennylane_qiskit":
+        return False
+    own = bare(device)
+    given = own.run_args if hasattr(own, "run_args") else _simulator_options(own._kwargs)
+    seeds = given.get("seed_simulator"), own.backend.options.get("seed_simulator")
+    return any(isinstance(seed, int | np.integer) for seed in seeds)
+
+
+def _simulator_options(options: dict) -> dict:
+    own = options.get("simulator", {})
+    return own if isinstance(own, dict) else vars(own)
+
+
+def _small(seed: int) -> int:
+    """From 1 to 2³¹ − 1, which every provider takes. Qiskit reads 0 as no seed."""
+    return 1 + seed % (2**31 - 1)
+
+
+class _SeedPerJob(UserDict):
+    """The options of ``qiskit.remote``, which reads them for each tape, since each is a job."""
+
+    def __init__(self, options: dict, seed: int) -> None:
+        super().__init__({**options, "simulator": _simulator_options(options)})
+        self._rng = np.random.default_rng(seed)
+
+    def __getitem__(self, key: str) -> Any:
+        if key != "simulator":
+            return self.data[key]
+        return {**self.data[key], "seed_simulator": _small(int(self._rng.integers(2**63)))}

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import MeasurementProcess
+from pennylane.measurements import CountsMP, MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from ..algebra.polynomial import support, word_operator
 from ..arrays import Tensor
+from ..devices.capabilities import Capabilities
 from ..kernels.pauli import Words
 from ..plan.batches import Read
 from ..plan.readout import Observable, times_z
@@ -30,21 +31,27 @@ class Setting:
     deviation: float
     norm: float
 
-    def with_ancilla(self, ancilla: Hashable | None) -> tuple[MeasurementProcess, Read]:
+    def with_ancilla(
+        self,
+        ancilla: Hashable | None,
+        device: Capabilities = Capabilities(),  # noqa: B008
+    ) -> tuple[MeasurementProcess, Read]:
         """The measurement, and a reader of each circuit's mean and the variance of that mean."""
         measurement = self.measurement
-        if ancilla is not None:
-            samples_wires = self.values is not None and measurement.mv is None
-            wires = [*measurement.wires, ancilla]
-            measurement = (
-                qml.sample(wires=wires) if samples_wires else times_z(measurement, ancilla)
-            )
+        if self.values is not None and measurement.mv is None:
+            wires = [*measurement.wires, *([] if ancilla is None else [ancilla])]
+            measurement = (qml.sample if device.samples_wires else qml.counts)(wires=wires)
+        elif ancilla is not None:
+            measurement = times_z(measurement, ancilla)
 
         def read(results: Sequence[Tensor], count: int) -> list[np.ndarray]:
             if self.values is None:
                 return [np.reshape(results[0], count), np.zeros(count)]
             width = len(measurement.wires) if measurement.mv is None else 1
-            bits = np.reshape(results[0], (count, -1, width))
+            is_counted = isinstance(measurement, CountsMP)
+            bits = np.reshape(
+                _samples(results[0]) if is_counted else results[0], (count, -1, width)
+            )
             if ancilla is None:
                 values = self.values(bits)
             else:
@@ -54,6 +61,14 @@ class Setting:
             return [values.mean(axis=1), variance]
 
         return measurement, read
+
+
+def _samples(counts: dict | Sequence[dict]) -> np.ndarray:
+    """A row of bits for each shot, from the counts of a circuit or of a batch."""
+    if not isinstance(counts, dict):
+        return np.concatenate([_samples(own) for own in counts])
+    outcomes = np.array([[int(bit) for bit in outcome] for outcome in counts])
+    return outcomes.repeat(list(counts.values()), axis=0)
 
 
 def settings_for(mp: MeasurementProcess, sampled: bool) -> list[Setting]:

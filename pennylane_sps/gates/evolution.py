@@ -13,7 +13,7 @@ from ..arrays import Tensor
 from ..host.recording import decomposes_in_graph, queued, quietly
 from ..kernels import propagate, spectral
 from ..kernels.pauli import PauliSum
-from .lowering.choice import Lowering, check_dense, lower
+from .lowering.choice import Lowering, check_dense, is_approximated, lower
 from .rows import row
 from .simulation import simulated
 from .static import StaticGate
@@ -107,11 +107,20 @@ class PauliEvolution(StaticGate):
             effective += spectral.averaged(generators[group], amount, changes[group])
         return effective
 
-    def decomposition(self) -> list[Operator]:
-        gate = self
+    @property
+    def as_sent(self) -> "PauliEvolution":
+        """The gate that is lowered: without its framework, if that has no use for the result."""
         if self.lowering.detaches and self.is_live and not arrays.is_abstract(*self.data):
             with quietly():
-                gate = self.rebuilt(*map(arrays.to_numpy, self.data))
+                return self.rebuilt(*map(arrays.to_numpy, self.data))
+        return self
+
+    @property
+    def approximation_error(self) -> float:
+        return self.lowering.trotter_error * is_approximated(self.as_sent, self.lowering)
+
+    def decomposition(self) -> list[Operator]:
+        gate = self.as_sent
         return queued(lambda: lower(gate, self.lowering, gate.unitary))
 
     def adjoint(self) -> "PauliEvolution":

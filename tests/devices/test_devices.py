@@ -6,6 +6,7 @@ import pytest
 from oracles import X, Y, Z, jacobian, model_a, ours, spent, stock, truth
 from pennylane import numpy as pnp
 from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply
 
 import pennylane_sps as sps
 
@@ -105,11 +106,22 @@ def chain(terms):
 
 
 def test_auto_warns_when_it_approximates():
+    wide = chain([Z(j) @ Z(j + 1) + 0.1 * Y(j + 1) for j in range(10)])
+    exact = expm_multiply(-0.2j * wide_generator(wide, 0.5), np.eye(1, 2**11)[0].astype(complex))
+    with pytest.warns(UserWarning, match="Trotter product.*too wide for a dense matrix"):
+        found = ours(wide, "cirq.simulator", wires=11)(0.5)
+    assert found == pytest.approx(2 * np.imag(np.vdot(*exact.reshape(2, -1))), abs=2e-3)
+
+
+def wide_generator(function, x):
+    return qml.tape.make_qscript(function)(x)[0].base.sparse_matrix(wire_order=range(11))
+
+
+def test_auto_is_exact_for_a_wide_gate_whose_clashes_are_local():
     wide = chain([Z(j) @ Z(j + 1) for j in range(11)])
     narrow = chain([Z(0) @ Z(1), 0 * Z(2)])  # the other couplings commute with everything
     qnode = ours(wide, "lightning.qubit", wires=12, sampler="gauss")
-    with pytest.warns(UserWarning, match="approximated by a Trotter product"):
-        assert jacobian(qnode, 0.5) == pytest.approx(truth(narrow, 0.5), abs=8 * 0.2 * 1e-3)
+    assert jacobian(qnode, 0.5) == pytest.approx(truth(narrow, 0.5), abs=1e-8)
 
 
 @pytest.mark.filterwarnings("error")

@@ -138,7 +138,7 @@ def test_a_dense_matrix_past_its_limit():
 
 
 def test_too_many_trotter_steps():
-    long = with_gate(lambda x: qml.evolve(X(0) + x * Z(0), 1e4))
+    long = with_gate(lambda x: qml.evolve(X(0) + x * Z(0), 1e6))
     refuses(ours(long, lowering="trotter", num_samples=2), "Trotter steps.*trotter_error")
 
 

@@ -6,24 +6,22 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
-import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
-from pennylane.wires import Wires
 
 from ... import arrays
 from ...algebra.polynomial import sum_operator
 from ...arrays import Tensor
 from ...devices.capabilities import Capabilities
-from ...kernels import pauli
-from ...kernels.pauli import MAX_DENSE_WIRES, Words
-from ..rotations import rotation
+from ...kernels.pauli import MAX_DENSE_WIRES, anticommutation
+from ...kernels.synthesis import unitary_cost
 from ..static import StaticGate
+from .elementary import matrix_gate
+from .parts import Part, Planner, Stretch, stretches
 
 Kind = Literal["auto", "unitary", "trotter", "native"]
 
 DEFAULT_TROTTER_ERROR = 1e-3
-MAX_ROTATIONS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -32,12 +30,20 @@ class Lowering:
 
     A device decomposes before PennyLane converts parameters to NumPy. If our own rule supplies the
     gradient, the framework has no use for that decomposition, and it ``detaches`` from it.
+
+    One of these is made for each call of the user's, and all its circuits share it.
     """
 
     kind: Kind = "auto"
     trotter_error: float = DEFAULT_TROTTER_ERROR
     detaches: bool = False
     device: Capabilities = field(default_factory=Capabilities)
+    _warned: list[str] = field(default_factory=list, compare=False, repr=False)
+
+    def warn_once(self, message: str) -> None:
+        if not self._warned:
+            warnings.warn(message, stacklevel=2)
+            self._warned.append(message)
 
 
 def check_dense(origin: str, num_wires: int) -> None:
@@ -50,87 +56,79 @@ def check_dense(origin: str, num_wires: int) -> None:
 
 
 def lower(gate: StaticGate, lowering: Lowering, unitary: Callable[[], Tensor]) -> list[Operator]:
-    kind, exponent = lowering.kind, gate.exponent
-    commuting = [
-        not pauli.anticommutation(exponent.words_of(group)).any()
-        for group in range(len(exponent.members))
-    ]
-    is_narrow = len(gate.wires) <= MAX_DENSE_WIRES
-    if kind == "unitary" or (kind == "auto" and is_narrow and not all(commuting)):
-        return [qml.QubitUnitary(unitary(), wires=gate.wires)]
-    if kind == "auto" and not all(commuting):
-        warnings.warn(
-            f"{gate.origin} on {len(gate.wires)} wires is too wide for a dense matrix on this "
-            "device, so it is approximated by a Trotter product with an error of at most "
-            f'{lowering.trotter_error:g}. Set lowering="trotter" to accept that, and '
-            "trotter_error to change it; default.qubit runs the gate exactly.",
-            stacklevel=2,
-        )
-    *values, start, stop = (arrays.unless_traced(datum) for datum in gate.data)
-    coefficients = exponent.coefficients(values)
-    stretches = exponent.stretches(start, stop)
-    allowed = lowering.trotter_error / max(1, sum(not commuting[g] for _, g, _ in stretches))
-    operations = []
-    for _, group, amount in stretches:
-        words, own = (
-            exponent.words_of(group),
-            [coefficients[..., k] for k in exponent.members[group]],
-        )
-        own = [arrays.unless_traced(coefficient) for coefficient in own]
-        if kind == "native":
-            operations.append(_native(words, own, amount, gate.wires))
-            continue
-        angles = [arrays.product(coefficient, amount) for coefficient in own]
-        if commuting[group]:
-            operations += [rotation(w, a, gate.wires) for w, a in zip(words, angles, strict=True)]
-        else:
-            operations += _trotter(gate, words, angles, allowed)
-    return operations
+    if lowering.kind == "native":
+        return [_native(stretch) for stretch in stretches(gate, gate.start, gate.stop)]
+    parts = chosen_parts(gate, lowering)
+    if parts is None:
+        return [matrix_gate(unitary(), gate.wires, lowering.device)]
+    if lowering.kind == "auto" and not all(part.is_exact for part in parts):
+        lowering.warn_once(_approximation(gate, lowering))
+    return [op for part in parts for op in part.make()]
 
 
-def _native(words: Words, coefficients: list[Tensor], amount: Tensor, wires: Wires) -> Operator:
-    if arrays.is_abstract(*coefficients):
+def chosen_parts(gate: StaticGate, lowering: Lowering) -> list[Part] | None:
+    """The parts that the gate is sent in, or None if it goes as one unitary."""
+    whole = _parts(gate, lowering, *gate.span, lowering.trotter_error)
+    if whole is None:
+        return None
+    # A short piece of a gate might save CNOTs by a product, but is as exact as the gate itself.
+    allowed = 0.0 if all(part.is_exact for part in whole) else lowering.trotter_error
+    return _parts(gate, lowering, gate.start, gate.stop, allowed)
+
+
+def is_approximated(gate: StaticGate, lowering: Lowering) -> bool:
+    """Whether the device gets a product formula of ours for the gate."""
+    if lowering.kind == "native" or (lowering.kind == "auto" and lowering.device.evolves):
+        return False
+    if lowering.kind != "auto" or arrays.is_abstract(*gate.data):
+        is_dense = lowering.kind != "trotter" and len(gate.wires) <= MAX_DENSE_WIRES
+        return not (is_dense or terms_commute(gate))
+    whole = _parts(gate, lowering, *gate.span, lowering.trotter_error)
+    return not all(part.is_exact for part in whole or ())
+
+
+def terms_commute(gate: StaticGate) -> bool:
+    """Whether the words that act at the same time commute."""
+    groups = range(len(gate.exponent.members))
+    return not any(anticommutation(gate.exponent.words_of(group)).any() for group in groups)
+
+
+def _parts(
+    gate: StaticGate, lowering: Lowering, start: Tensor, stop: Tensor, allowed: float
+) -> list[Part] | None:
+    if lowering.kind == "unitary":
+        return None
+    is_auto, to_beat = lowering.kind == "auto", math.inf
+    if is_auto and len(gate.wires) <= MAX_DENSE_WIRES:
+        if not (lowering.device.takes_matrices or gate.is_live):
+            to_beat = unitary_cost(len(gate.wires))
+        elif not terms_commute(gate):
+            return None
+    planner = Planner(gate.origin, lowering.device, allowed, is_auto and not gate.is_live)
+    return planner.parts(stretches(gate, start, stop), to_beat)
+
+
+def _approximation(gate: StaticGate, lowering: Lowering) -> str:
+    whole = _parts(gate, lowering, *gate.span, lowering.trotter_error) or []
+    width = len(gate.wires)
+    exactly = (
+        f'lowering="unitary" is exact, with {unitary_cost(width):,}'
+        if width <= MAX_DENSE_WIRES
+        else "It is too wide for a dense matrix; default.qubit runs it exactly"
+    )
+    return (
+        f"{gate.origin} on {width} wires is approximated by a Trotter product of "
+        f"{sum(part.cost for part in whole):,} two-qubit gates, with an error of at most "
+        f'{lowering.trotter_error:g}. {exactly}. Set lowering="trotter" to accept the product, '
+        "and trotter_error to change its error."
+    )
+
+
+def _native(stretch: Stretch) -> Operator:
+    if arrays.is_abstract(*stretch.coefficients):
         raise ValueError(
             'lowering="native" cannot pass values traced by jax.jit to the device. Give the '
             "device an integer seed, and differentiate once, through diff_method."
         )
-    return qml.evolve(sum_operator(words, [-c for c in coefficients], wires), amount)
-
-
-def trotter_steps(words: Words, sizes: np.ndarray, allowed: float) -> int:
-    """Steps after which the symmetric product is within ``allowed`` of the exponential.
-
-    With S the sum of the terms after H, one step is off by at most
-    ``Σ_H ‖[S, [S, H]]‖/12 + ‖[H, [H, S]]‖/24`` (Childs et al., arXiv:1912.08854), and ``r``
-    steps by ``1/r²`` of that.
-    """
-    later = np.cumsum(sizes[::-1])[::-1] - sizes
-    later_clashes = np.triu(pauli.anticommutation(words)) @ sizes
-    one_step = (sizes * later_clashes) @ (later / 3 + sizes / 6)
-    return max(1, math.ceil(math.sqrt(one_step / allowed)))
-
-
-def _trotter(
-    gate: StaticGate, words: Words, angles: list[Tensor], allowed: float
-) -> list[Operator]:
-    if arrays.is_abstract(*angles):
-        raise ValueError(
-            f"The number of Trotter steps for {gate.origin} depends on values that jax.jit hides. "
-            "Give the device an integer seed, and differentiate once, through diff_method."
-        )
-    sizes = np.array([np.abs(arrays.to_numpy(angle)).max() for angle in angles])
-    steps = trotter_steps(words, sizes * [not pauli.is_identity(w) for w in words], allowed)
-    if 2 * steps * len(words) > MAX_ROTATIONS:
-        raise ValueError(
-            f"{gate.origin} needs {steps} Trotter steps, past the limit of {MAX_ROTATIONS} "
-            "rotations a gate. Raise trotter_error, or shorten the evolution (with sps.Nyquist, "
-            "set max_shift)."
-        )
-
-    def turn(index: int, fraction: float) -> Operator:
-        return rotation(words[index], angles[index] * (fraction / steps), gate.wires)
-
-    # Each step runs out and back; the two halves of its first and last word are joined.
-    outward = [turn(index, 0.5) for index in range(1, len(words) - 1)]
-    body = [*outward, turn(-1, 1.0), *outward[::-1]]
-    return [turn(0, 0.5), *([*body, turn(0, 1.0)] * (steps - 1)), *body, turn(0, 0.5)]
+    negated = [-coefficient for coefficient in stretch.coefficients]
+    return qml.evolve(sum_operator(stretch.words, negated, stretch.wires), stretch.amount)
