@@ -9,11 +9,14 @@ from .estimation.api import estimate_gradient, grad
 from .estimation.result import Cost, GradientEstimate
 from .lifting.lindblad import LindbladEvolution
 from .metric.api import metric_tensor
+from .rules.auto import Auto
 from .rules.drift import DriftLimited
 from .rules.effective import EffectiveGenerator
 from .rules.hadamard import HadamardTest
 from .rules.insertion import PauliInsertion
 from .rules.nyquist import Nyquist
+from .rules.overshifted import Overshifted
+from .rules.reflection import Reflection
 from .transform import stochastic_shift
 
 _drop_in.install()
@@ -21,6 +24,7 @@ _drop_in.install()
 __version__ = "0.1.0"
 
 __all__ = [
+    "Auto",
     "Cost",
     "DriftLimited",
     "EffectiveGenerator",
@@ -28,7 +32,9 @@ __all__ = [
     "HadamardTest",
     "LindbladEvolution",
     "Nyquist",
+    "Overshifted",
     "PauliInsertion",
+    "Reflection",
     "estimate_gradient",
     "fourier_amplitudes",
     "gate_fidelity",

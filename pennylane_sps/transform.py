@@ -1,6 +1,6 @@
 """The PennyLane gradient transform."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -17,7 +17,7 @@ from .host.gradient_qnode import gradient_qnode
 from .host.recording import quietly
 from .host.registration import install
 from .lifting.expansion import Expander, all_values
-from .lifting.observables import by_terms, unpadded, with_tensor_types
+from .lifting.observables import by_terms, with_tensor_types
 from .lifting.tapes import Postprocess
 from .plan import refusals
 from .plan.arguments import Argnum
@@ -26,6 +26,7 @@ from .plan.jacobian import Jacobian, carries_samples
 from .plan.options import NAMES, Options, Target
 from .plan.orders import orders_left
 from .plan.readout import has_gradient
+from .plan.sending import Execute, send
 
 NAME = "stochastic-shift"
 _OWN_KEYWORDS = ("argnum", "device")
@@ -51,11 +52,14 @@ def _expand(
     options, target = _parse(device, given)
     refuse_compilation()
     is_diff_method = target.max_diff is not None
+    tape = getattr(tape, "sent", tape) if is_diff_method else tape
     refusals.check_shadows(tape)
     lowering = replace(options.lowering_on(target.device), detaches=is_diff_method)
     tapes, postprocess = Expander(TRACED if is_diff_method else DECLARED, lowering)(tape)
     if target.device is not None:
         refusals.check_device(tapes[0], target.device)
+    for shots in tapes[0].shots:
+        options.billing_on(target.device).check(shots)
     if not is_diff_method:
         return tapes, postprocess
     forward = [_forward(own, argnum, options, target) for own in tapes]
@@ -104,8 +108,8 @@ def _stochastic_shift(
         sampler: ``"stratified"`` (random, unbiased, in mirrored pairs), ``"uniform"`` (the
             paper's), or ``"gauss"`` (deterministic). By default ``"stratified"``; with neither
             shots nor ``num_samples``, ``"gauss"``.
-        rule: `PauliInsertion` (the default), `DriftLimited`, `Nyquist`, `EffectiveGenerator` or
-            `HadamardTest`.
+        rule: `PauliInsertion` (the default), `Auto` (the cheapest), `Reflection`,
+            `Overshifted`, `DriftLimited`, `Nyquist`, `EffectiveGenerator` or `HadamardTest`.
         seed: None, an integer or a NumPy ``Generator``. An integer is mixed with the circuit's
             values: a run repeats exactly, and its steps still differ.
         environment: wires on which nothing may be inserted.
@@ -114,6 +118,8 @@ def _stochastic_shift(
         trotter_error: the error in operator norm of each gate that is Trotterised.
         broadcast: whether to pack circuits into broadcast tapes. By default, on ``default.qubit``.
         max_circuits: the most circuits that one gradient may take.
+        min_shots: the fewest shots of any one circuit. Fewer split times are drawn to keep it.
+        max_shots: the most shots of any one circuit. One that needs more is sent several times.
         device: where the tapes will run. A QNode fills it in; a tape is not batched without it.
 
     >>> @qml.qnode(qml.device("default.qubit"))
@@ -188,11 +194,9 @@ def _hidden_values(tapes: Sequence[QuantumScript]) -> list[arrays.Tensor]:
     return [value for tape in tapes for op in tape.operations for value in all_values(op)]
 
 
-def _send(execute: Callable, tapes: Sequence[QuantumScript], target: Target) -> Sequence[Any]:
-    """Run the tapes of a QNode of ours, forward or gradient."""
-    with quietly():
-        tapes = tuple(map(unpadded, tapes))
-    return execute(tapes)
+def _send(execute: Execute, tapes: Sequence[QuantumScript], given: dict[str, Any]) -> Sequence[Any]:
+    options, target = _parse(given["device"], {k: given[k] for k in given.keys() - _OWN_KEYWORDS})
+    return send(execute, tapes, options.billing_on(target.device))
 
 
 install(stochastic_shift, is_ours, Target, _hidden_values, refusals.check_foreign_transform, _send)

@@ -6,6 +6,8 @@ from pennylane import numpy as pnp
 from scipy.linalg import expm_frechet
 from scipy.stats import norm
 
+import pennylane_sps as sps
+
 X, Y, Z = qml.X, qml.Y, qml.Z
 
 
@@ -123,6 +125,34 @@ def mixed_circuit(p):
 
 
 MIXED_AT = np.array([0.4, -0.8, 0.9])
+
+
+def random_gate(rng, num_wires):
+    """A drift, a direction and an observable, each a few random Pauli words with ‖A‖ = 1."""
+
+    def word():
+        letters = "I" * num_wires
+        while not letters.strip("I"):
+            letters = "".join(rng.choice(list("IXYZ"), num_wires))
+        return qml.prod(*(getattr(qml, letter)(wire) for wire, letter in enumerate(letters)))
+
+    drift, direction = (qml.dot(rng.normal(size=n), [word() for _ in range(n)]) for n in (4, 3))
+    return drift, direction, word()
+
+
+def gate_circuit(drift, direction, observable):
+    def circuit(x):
+        qml.exp(drift + x * direction, 1j)
+        return qml.expval(observable)
+
+    return circuit
+
+
+def weights_of(circuit, x, shots=None, **options):
+    """The gradient's plain tapes, and the weight of each, found by feeding it unit results."""
+    tape = qml.workflow.construct_tape(ours(circuit, shots=shots))(pnp.array(x))
+    tapes, recombine = sps.stochastic_shift(tape, **options)
+    return tapes, np.array([recombine(list(unit)) for unit in np.eye(len(tapes))])
 
 
 def model_a(n):

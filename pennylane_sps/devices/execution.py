@@ -3,17 +3,18 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, as_completed
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import Shots
 from pennylane.tape import QuantumScript
 
+from .capabilities import capabilities_of
 from .seeds import device_entropy, replays_shots, reseeded
 
 TASKS = 8  # that one batch is cut into for an executor
-_MAX_TAPES = 200  # in one call to a device
+_MAX_TAPES = 200  # in one call to a simulator
 
 _reseeded_processes: set[int] = set()
 
@@ -23,6 +24,14 @@ def cost_of(tapes: Sequence[QuantumScript]) -> tuple[int, int]:
     sizes = [tape.batch_size or 1 for tape in tapes]
     shots = [size * (tape.shots.total_shots or 0) for size, tape in zip(sizes, tapes, strict=True)]
     return sum(sizes), sum(shots)
+
+
+def as_jobs(tapes: Sequence[QuantumScript]) -> list[list[int]]:
+    """The indices of the tapes, grouped by shots: most plugins make one job of each group."""
+    groups: dict[Shots, list[int]] = {}
+    for index, tape in enumerate(tapes):
+        groups.setdefault(tape.shots, []).append(index)
+    return list(groups.values())
 
 
 def _execute(tapes: list[QuantumScript], device: Any, settings: dict) -> Sequence[Any]:
@@ -63,14 +72,11 @@ class Runner:
         return results
 
     def _tasks(self, tapes: list[QuantumScript]) -> list[list[int]]:
-        groups = [list(range(len(tapes)))]
-        if isinstance(self._device, qml.devices.LegacyDeviceFacade):
-            # These submit a batch as one job only if all its tapes have equal shots.
-            def shots(index: int) -> int:
-                return tapes[index].shots.total_shots or 0
-
-            groups = [list(alike) for _, alike in groupby(sorted(groups[0], key=shots), shots)]
-        size = _MAX_TAPES if self._executor is None else min(_MAX_TAPES, len(tapes) // TASKS or 1)
+        groups, size = [list(range(len(tapes)))], _MAX_TAPES
+        if capabilities_of(self._device).jobs_by_shots:
+            groups, size = as_jobs(tapes), len(tapes)
+        if self._executor is not None:
+            size = min(size, len(tapes) // TASKS or 1)
         return [group[k : k + size] for group in groups for k in range(0, len(group), size)]
 
     def _here(self, tasks: list[list[QuantumScript]]) -> Iterator[tuple[int, Sequence[Any]]]:

@@ -22,6 +22,7 @@ from ..plan.options import Options
 from ..plan.seeding import draws_for, identify
 from ..sampling.draws import Draws
 from ..transform import inherited
+from .cost import cost_of_rounds
 from .error_bars import FlatEstimate, combined
 from .estimators import ESTIMATORS, Estimator
 from .experiment import Experiment, check_budget
@@ -78,12 +79,19 @@ class GradientEstimator:
         expander = Expander(TRACED, self.options.lowering_on(self.qnode.device))
         linearised = linearise(self.qnode, arguments, kwargs, lambda tape: expander(tape)[0])
         shots = linearised.tape.shots.total_shots
-        is_sampled = bool(self.total_shots or self.precision or shots)
-        problem = Problem(linearised, arguments.size, self.options, self.qnode.device, is_sampled)
+        problem = Problem(
+            linearised,
+            arguments.size,
+            self.options,
+            self.qnode.device,
+            self.total_shots,
+            self.precision,
+        )
         estimator = ESTIMATORS[self.estimator](problem)
         budget = self.total_shots
         if budget is None and self.precision is None and shots:
-            budget = shots * int(estimator.widths.sum())
+            problem.billing.check(shots)
+            budget = max(shots, problem.least_shots) * int(estimator.widths.sum())
         if problem.readings:
             check_budget(estimator, budget, self.options.max_circuits)
         return arguments, estimator, budget
@@ -102,8 +110,8 @@ class GradientEstimator:
             estimator, budget, self.options.max_circuits, self.precision is not None
         )
         unspent = replace(estimator.problem.options, seed=deepcopy(self.options.seed))
-        rounds = list(experiment.allocations(draws_for(estimator.problem.tape, unspent)))
-        return Cost(sum(own.num_circuits for own in rounds), sum(own.total_shots for own in rounds))
+        rounds = experiment.drawn(draws_for(estimator.problem.tape, unspent))
+        return cost_of_rounds(estimator.problem, [allocation for allocation, _ in rounds])
 
     def __call__(self, *args: Any, **kwargs: Any) -> GradientEstimate:
         arguments, estimator, budget = self._prepare(args, kwargs)

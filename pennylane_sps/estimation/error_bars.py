@@ -72,8 +72,8 @@ def averaged(
     return FlatEstimate(
         value + problem.offset,
         np.where(is_fed & (variance == 0), np.nan, variance),
-        sum(own.allocation.num_circuits for own in rounds),
-        sum(own.allocation.total_shots for own in rounds),
+        sum(own.allocation.cost.num_circuits for own in rounds),
+        sum(own.allocation.cost.total_shots for own in rounds),
     )
 
 

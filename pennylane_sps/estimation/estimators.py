@@ -1,7 +1,7 @@
 """The three estimators: three ways to spread shots over one table of weighted circuits."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ..rules.base import WeightedCircuits
 from ..sampling.nodes import share_out
 from .problem import Problem
+from .result import Cost
 
 
 class Round(NamedTuple):
@@ -32,14 +33,7 @@ class Allocation(ABC):
     table: list[WeightedCircuits]
     shots: list[np.ndarray]
     is_exact: bool  # then `shots` only marks the circuits that run
-
-    @property
-    def num_circuits(self) -> int:
-        return int(sum(map(np.count_nonzero, self.shots)))
-
-    @property
-    def total_shots(self) -> int:
-        return 0 if self.is_exact else int(sum(own.sum() for own in self.shots))
+    cost: Cost = field(default=Cost(0, 0), kw_only=True)  # once the shots are dealt
 
     @abstractmethod
     def outcome(self, means: list[np.ndarray], variances: list[np.ndarray]) -> Round:
@@ -85,17 +79,21 @@ class Full(Estimator):
 
     @property
     def least_shots(self) -> int:
-        return int(self.widths.sum())
+        return int(self.widths.sum()) * self.problem.least_shots
+
+    def _floor(self, budget: int, num_circuits: int) -> int:
+        """The fewest shots of a circuit. It needs two to show its variance."""
+        return max(self.problem.least_shots, 2 if budget >= 2 * num_circuits else 1)
 
     def _importance(self) -> np.ndarray:
         return np.array([np.linalg.norm(reading.noise) for reading in self.problem.readings])
 
     def expected_shots(self, budget: int) -> np.ndarray:
-        least = self.widths * (2 if budget >= 2 * self.least_shots else 1)
+        least = self.widths * self._floor(budget, self.widths.sum())
         return share_out(budget, self._importance(), least)
 
     def most_nodes(self, shots: float) -> float:
-        return max(1, shots // 2)  # a circuit needs two shots to show its variance
+        return max(1, shots // max(2, self.problem.least_shots))
 
     def unit_variance(self) -> np.ndarray:
         fractions = self._importance() / self._importance().sum()
@@ -113,7 +111,7 @@ class Full(Estimator):
         if budget is None:
             shots = np.ones(len(flat), dtype=int)
         else:
-            shots = share_out(budget, flat, 2 if budget >= 2 * len(flat) else 1)
+            shots = share_out(budget, flat, self._floor(budget, len(flat)))
         parts = np.split(shots, np.cumsum([own.size for own in sizes])[:-1])
         shaped = [part.reshape(own.shape) for part, own in zip(parts, sizes, strict=True)]
         return _Weighted(self.problem, table, shaped, is_exact=budget is None)
@@ -150,7 +148,7 @@ class DoublyStochastic(Estimator):
         super().__init__(problem)
         self.costs = np.zeros(problem.size, dtype=int)  # the most shots that one draw takes
         for reading, width in zip(problem.readings, self.widths, strict=True):
-            own = 1 if self.draws_sign else width
+            own = (1 if self.draws_sign else width) * problem.least_shots
             self.costs[reading.columns] = np.maximum(self.costs[reading.columns], own)
 
     @property
@@ -172,7 +170,7 @@ class DoublyStochastic(Estimator):
         return np.inf  # a circuit that is never drawn costs nothing
 
     def unit_variance(self) -> np.ndarray:
-        return self.noise * self.noise.sum()
+        return self.noise * self.noise.sum() * self.problem.least_shots
 
     def spend(
         self, table: list[WeightedCircuits], budget: int | None, rng: np.random.Generator
@@ -208,6 +206,7 @@ class DoublyStochastic(Estimator):
             np.broadcast_to(own.sum(axis=1)[:, None], w.shape[:2]).reshape(c.weights.shape[:2])
             for own, w, c in zip(hits, rows, table, strict=True)
         ]
+        shots = [own * self.problem.least_shots for own in shots]
         scaled = [w / np.where(p > 0, p, 1)[:, None] for w, p in zip(rows, chances, strict=True)]
         return _Drawn(self.problem, table, shots, False, scaled, hits, num_draws)
 

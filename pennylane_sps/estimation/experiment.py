@@ -5,16 +5,20 @@ were finished.
 """
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from pennylane.tape import QuantumScript
 
+from ..devices.billing import num_jobs
+from ..devices.capabilities import capabilities_of
+from ..plan.batches import Batch
 from ..sampling.draws import Draws
 from ..sampling.nodes import share_out
 from .error_bars import FlatEstimate, averaged
 from .estimators import ESTIMATORS, Allocation, Estimator, Full, Round
+from .result import Cost
 
 _SHOTS_PER_ROUND = 25_000  # large budgets get more rounds, so that a failure loses less
 _MAX_ROUNDS = 4
@@ -49,6 +53,7 @@ class Experiment:
             per_round = estimator.least_shots * (1 if isinstance(estimator, Full) else 2)
             affordable = min(affordable, budget // per_round)
         wanted = min(_MAX_ROUNDS, (budget or 0) // _SHOTS_PER_ROUND)
+        wanted = 1 if self.problem.options.rule.saves_circuits else wanted
         self.num_rounds = int(max(1, min(wanted, affordable)))
         self.design = self._design()
         if any(self.design.is_random):
@@ -105,32 +110,39 @@ class Experiment:
         ]
         return _Design(counts, limits, is_random)
 
-    def allocations(self, draws: Draws) -> Iterator[Allocation]:
+    def drawn(self, draws: Draws, least_tapes: int = 1) -> list[tuple[Allocation, Batch]]:
+        """Each round's circuits, all drawn, and so checked, before any runs."""
+        rounds = []
         for index in range(self.num_rounds):
             plan = zip(self.problem.readings, self.design.counts, self.design.limits, strict=True)
             table = [reading.recipe.draw(count, draws, most) for reading, count, most in plan]
             budget = None if self.budget is None else (self.budget + index) // self.num_rounds
-            yield self.estimator.spend(table, budget, draws.rng)
+            rounds.append(
+                self._batched(self.estimator.spend(table, budget, draws.rng), least_tapes)
+            )
+        return rounds
+
+    def _batched(self, wanted: Allocation, least_tapes: int) -> tuple[Allocation, Batch]:
+        batch = self.problem.batch(least_tapes)
+        parts = zip(self.problem.readings, wanted.table, wanted.shots, strict=True)
+        for reading, circuits, shots in parts:
+            used = np.flatnonzero(shots)
+            settings = tuple(column[used] for column in circuits.settings)
+            batch.add(reading.family, settings, None if wanted.is_exact else shots.ravel()[used])
+        Batch.deal([batch], self.problem.billing)
+        each, repeats = batch.dealt
+        jobs = num_jobs(capabilities_of(self.problem.device), batch.dealt)
+        cost = Cost(int(repeats.sum()), int(each @ repeats), jobs)
+        dealt = wanted.shots if wanted.is_exact else _spread(each * repeats, wanted.shots)
+        return replace(wanted, shots=dealt, cost=cost), batch
 
     def run(self, draws: Draws, run: Run, least_tapes: int) -> FlatEstimate:
-        for allocation in list(self.allocations(draws)):  # all are checked before any runs
-            batch, spans = self.problem.batch(least_tapes), []
-            for reading, circuits, shots in zip(
-                self.problem.readings, allocation.table, allocation.shots, strict=True
-            ):
-                used = np.flatnonzero(shots)
-                settings = tuple(column[used] for column in circuits.settings)
-                counts = None if self.budget is None else shots.ravel()[used]
-                spans.append(batch.add(reading.family, settings, counts))
-            collected = batch.collect(run(batch.tapes())) or [np.zeros(0)] * 2
-            means, variances = (
-                [
-                    _spread(values[span], shots)
-                    for span, shots in zip(spans, allocation.shots, strict=True)
-                ]
-                for values in collected
+        for allocation, batch in self.drawn(draws, least_tapes):
+            means, variances = batch.collect(run(batch.tapes())) or [np.zeros(0)] * 2
+            found = means, variances / batch.dealt.repeats
+            self.rounds.append(
+                allocation.outcome(*(_spread(own, allocation.shots) for own in found))
             )
-            self.rounds.append(allocation.outcome(means, variances))
         return self.result()
 
     def result(self) -> FlatEstimate:
@@ -148,14 +160,16 @@ class Experiment:
         found = averaged(self.problem, self.rounds, bounds)
         # Too few Gauss nodes make an error that no repetition shows.
         unseen = np.nan_to_num(self.problem.per_column(quadrature) ** 2, posinf=np.nan)
+        unseen += self.problem.bias**2
         return replace(found, variance=found.variance + unseen)
 
 
-def _spread(values: np.ndarray, shots: np.ndarray) -> np.ndarray:
-    """Put the results of the circuits that ran in their places in the table."""
-    table = np.zeros(shots.shape)
-    table[shots > 0] = values
-    return table
+def _spread(values: np.ndarray, shots: list[np.ndarray]) -> list[np.ndarray]:
+    """Put a value for each circuit that runs in its place in the tables."""
+    flat = np.zeros(sum(own.size for own in shots), dtype=values.dtype)
+    flat[np.concatenate([own.ravel() for own in shots]) > 0] = values
+    parts = np.split(flat, np.cumsum([own.size for own in shots])[:-1])
+    return [part.reshape(own.shape) for part, own in zip(parts, shots, strict=True)]
 
 
 def check_budget(estimator: Estimator, budget: int | None, max_circuits: int) -> None:
@@ -166,10 +180,13 @@ def check_budget(estimator: Estimator, budget: int | None, max_circuits: int) ->
             for other in others
             if other.least_shots < estimator.least_shots
         ]
+        floor = estimator.problem.least_shots
         way_out = "; ".join(cheaper) or "No estimator needs fewer: train fewer parameters at once"
         raise ValueError(
             f'total_shots={budget} is too small: estimator="{estimator.name}" needs at least '
-            f"{estimator.least_shots} shots for this gradient. {way_out}."
+            f"{estimator.least_shots} shots for this gradient"
+            + f", at {floor} or more a circuit" * (floor > 1)
+            + f". {way_out}."
         )
     least = int(estimator.widths.sum())
     if max_circuits < min(least, budget or least):

@@ -6,20 +6,26 @@ from functools import cached_property
 
 import numpy as np
 from pennylane.devices import Device
-from pennylane.measurements import ExpectationMP
+from pennylane.measurements import ExpectationMP, MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
+from ..algebra.exponent import spectral_bounds
+from ..devices.capabilities import capabilities_of
 from ..gates.base import Term
 from ..host.recording import quietly
+from ..kernels.pauli import PauliSum
 from ..plan.batches import Batch, Family, can_broadcast, replacing, state_size
+from ..plan.conditions import least_shots
 from ..plan.linearise import Linearised
 from ..plan.options import Options
 from ..plan.readout import Observable
-from ..plan.sites import find_sites, frozen_operations
-from ..rules.base import Recipe, Replacement
+from ..plan.sites import Site, find_sites, frozen_operations
+from ..rules.base import Conditions, Recipe, Replacement
 from ..sampling.paths import Point
 from .settings import Setting, pauli_setting, settings_for
+
+_NORM_WIRES = 8  # on which an observable is diagonalised for its norm
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +34,7 @@ class Reading:
     setting: Setting
     family: Family
     columns: np.ndarray  # the entries of the gradient that it feeds
+    site: Site | None = None  # None for a coefficient of the observable
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -39,9 +46,19 @@ class Problem:
     """Everything that has to be measured for the gradient of one expectation value."""
 
     def __init__(
-        self, linearised: Linearised, size: int, options: Options, device: Device, sampled: bool
+        self,
+        linearised: Linearised,
+        size: int,
+        options: Options,
+        device: Device,
+        total_shots: int | None,
+        precision: float | None,
     ) -> None:
+        own_shots = linearised.tape.shots.total_shots
+        sampled = bool(total_shots or precision or own_shots)
         self.tape = tape = linearised.tape.copy(shots=1 if sampled else None)
+        self.billing = options.billing_on(device)
+        self.least_shots = least_shots(tape, self.billing)  # of one circuit
         self.size, self.options, self.device = size, options, device
         if len(tape.measurements) != 1 or not isinstance(tape.measurements[0], ExpectationMP):
             raise ValueError(
@@ -52,17 +69,34 @@ class Problem:
         self.readings: list[Reading] = []
         self.offset = np.zeros(size)  # the part of the gradient that needs no circuit
         with quietly():
-            sites = find_sites(tape, linearised.tangents, options, device)
-            self._operations = frozen_operations(tape)
-            for setting in settings_for(tape.measurements[0], sampled):
-                for site in sites:
+            settings = settings_for(tape.measurements[0], sampled)
+            fed = {c for own in linearised.tangents.values() for c in own.columns.tolist()}
+            shots = 2 * own_shots * len(settings) if own_shots and not precision else None
+            conditions = Conditions(
+                capabilities_of(device).rounding_error,
+                total_shots / max(1, len(fed)) if total_shots else shots,
+                precision,
+                _norm(tape.measurements[0], settings) or 1.0,
+                sum(setting.deviation for setting in settings) or 1.0,
+                len(settings),
+                frozenset(options.environment_wires),
+            )
+            self.norm = conditions.norm
+            self.sites = find_sites(tape, linearised.tangents, options, device, conditions, True)
+            self.operations = frozen_operations(tape)
+            for setting in settings:
+                for site in self.sites:
                     families = {
-                        own: _family(replacing(self._operations, site, own, None), own, setting)
+                        own: _family(
+                            replacing(self.operations, site, own.sent, None), own, setting, device
+                        )
                         for own in {recipe.replacement for recipe in site.recipes}
                     }
                     self.readings += [
-                        Reading(c, setting, families[c.replacement], site.columns[c.term.columns])
-                        for c in site.recipes
+                        Reading(
+                            r, setting, families[r.replacement], site.columns[r.term.columns], site
+                        )
+                        for r in site.recipes
                     ]
             if (tangents := linearised.tangents.get(len(tape.operations))) is not None:
                 self._add_observable(Observable(tape.measurements[0].obs, tangents), sampled)
@@ -76,7 +110,7 @@ class Problem:
 
     def _add_observable(self, observable: Observable, sampled: bool) -> None:
         """The derivative of a trained coefficient is its word's value in the unchanged circuit."""
-        unchanged = Replacement(lambda _: self._operations, broadcasts=False)
+        unchanged = Replacement(lambda _: self.operations, broadcasts=False)
         for k in observable.changing:
             word, own = observable.polynomial.words[k], np.flatnonzero(observable.slopes[k])
             columns, slopes = observable.columns[own], observable.slopes[k, own]
@@ -86,8 +120,17 @@ class Problem:
                 term = Term(word, k, Point(1.0), own, slopes)
                 recipe = Recipe(term, unchanged, np.ones(1), (), Wires([]))
                 setting = pauli_setting((word,), np.ones(1), observable.wires, sampled)
-                family = _family(unchanged.make, unchanged, setting)
+                family = _family(unchanged.make, unchanged, setting, self.device)
                 self.readings.append(Reading(recipe, setting, family, columns))
+
+    @cached_property
+    def bias(self) -> np.ndarray:
+        """For each entry of the gradient, a bound on the bias that its recipes state."""
+        total = np.zeros(self.size)
+        for site in self.sites if self.readings else ():
+            for own in site.recipes:
+                total[site.columns[own.term.columns]] += own.bias * np.abs(own.term.factors)
+        return total * self.norm
 
     def per_column(self, values: list[np.ndarray | float]) -> np.ndarray:
         """Add up, for each entry of the gradient, a value from every reading that feeds it."""
@@ -101,10 +144,24 @@ class Problem:
         return Batch(broadcast, state_size(self.tape, self.device), least_tapes=least_tapes)
 
 
+def _norm(mp: MeasurementProcess, settings: list[Setting]) -> float:
+    """A bound on the observable's distance from a constant."""
+    bound = sum(setting.norm for setting in settings)
+    if (
+        len(settings) == 0
+        or mp.obs is None
+        or len(mp.obs.pauli_rep or ()) < 3
+        or len(mp.wires) > _NORM_WIRES
+    ):
+        return bound
+    observable = Observable(mp.obs, None)
+    return spectral_bounds(PauliSum(observable.polynomial.words, observable.coefficients))[0] / 2
+
+
 def _family(
-    make: Callable[..., list[Operator]], replacement: Replacement, setting: Setting
+    make: Callable[..., list[Operator]], replacement: Replacement, setting: Setting, device: Device
 ) -> Family:
-    measurement, read = setting.with_ancilla(replacement.ancilla)
+    measurement, read = setting.with_ancilla(replacement.ancilla, capabilities_of(device))
     return Family(
         lambda *settings: make(*settings) + setting.gates,
         [measurement],

@@ -12,10 +12,21 @@ from ..plan.arguments import map_leaves
 
 @dataclass(frozen=True)
 class Cost:
-    """The circuits and shots that a call would take."""
+    """What a call would take. Two costs are equal if their circuits and shots are.
+
+    Attributes:
+        num_circuits: the circuits sent, one that is sent several times counted each time.
+        total_shots: their shots.
+        num_jobs: the jobs that the device's plugin makes of them.
+        two_qubit_gates: those of the deepest circuit, once it is lowered.
+        rules: for each trained evolution, in the order of the circuit, the name of its rule.
+    """
 
     num_circuits: int
     total_shots: int
+    num_jobs: int = field(default=0, compare=False)
+    two_qubit_gates: int = field(default=0, compare=False)
+    rules: tuple[str, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -43,13 +43,14 @@ class Shift:
     ``|τ|``. As a function of τ, no result has a frequency above ``bandwidth``.
     """
 
-    make: Callable[[Tensor], Operator]
+    make: Callable[[Tensor], Any]  # the gate; a list of them if it moves several
     bandwidth: float
     columns: np.ndarray
     factors: Tensor  # for each column, ∂τ/∂θ
     wires: Wires  # on which the direction acts
     has_one_frequency: bool = False
     limit: float = math.inf  # the largest |τ| that the device allows
+    rounding: float = 0.0  # the error of a result from rounding the gate's own phases
 
 
 class Unsupported(ValueError):

@@ -19,6 +19,7 @@ from ..kernels.frequencies import shift_rule
 from ..sampling.occurrences import Occurrences
 from ..sampling.paths import Interval, Path, Point
 from .base import Gate, Shift, Term, printed
+from .directions import distinct_directions
 
 
 class StaticGate(Gate):
@@ -86,16 +87,31 @@ class StaticGate(Gate):
 
     def shifts(self, tangents: np.ndarray) -> list[Shift]:
         directions, needed = self.directions(tangents)
-        if self.is_live:  # only the direction of a single word stays put as the parameters move
-            parts = [
-                (np.eye(len(needed))[k], np.flatnonzero(needed[k]), directions[k][needed[k]])
-                for k in np.flatnonzero(needed.any(axis=1))
-            ]
+        if self.is_live:
+            parts = self._fixed_directions(tangents, directions, needed)
         else:
-            parts = _distinct_directions(directions * needed)
+            parts = distinct_directions(directions * needed)
         frozen = self.frozen()
         found = [frozen._shift(*part) for part in parts]
         return [shift for shift in found if shift.bandwidth]
+
+    def _fixed_directions(
+        self, tangents: np.ndarray, directions: Tensor, needed: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray, Tensor]]:
+        """Directions that stay put as the parameters move: one that is only scaled, or a word."""
+        polynomial, parts, by_word = self.exponent.polynomial, [], needed.copy()
+        for column in np.flatnonzero(needed.sum(axis=0) > 1):
+            moved = [tangents[list(own), column].any() for own in polynomial.monomials]
+            (unit, *_), *others = distinct_directions(
+                (polynomial.matrix.real[moved] * needed[:, column]).T
+            )
+            if not others:
+                pivot, by_word[:, column] = np.abs(unit).argmax(), False
+                parts.append((unit, np.array([column]), directions[pivot][[column]] / unit[pivot]))
+        return parts + [
+            (np.eye(len(needed))[k], np.flatnonzero(by_word[k]), directions[k][by_word[k]])
+            for k in np.flatnonzero(by_word.any(axis=1))
+        ]
 
     def _shift(self, direction: np.ndarray, columns: np.ndarray, factors: Tensor) -> Shift:
         exponent, slots = self.exponent, np.flatnonzero(direction)
@@ -106,7 +122,16 @@ class StaticGate(Gate):
         )
         is_periodic = len(slots) == 1 and len(exponent.schedule) == 1 and self.commutes(slots[0])
         wires = self.wires_of(direction)
-        return Shift(self.shifted(direction), bandwidth, columns, factors, wires, is_periodic)
+        phase = self._sizes.sum() * max(np.abs(own[:, 1]).sum() for own in self.amounts)
+        return Shift(
+            self.shifted(direction),
+            bandwidth,
+            columns,
+            factors,
+            wires,
+            is_periodic,
+            rounding=4e-16 * phase,
+        )
 
     def drifting_rotation(self, slot: int, epsilon: float) -> Callable[[Tensor, Tensor], Operator]:
         own = np.arange(len(self.exponent.words)) == slot
@@ -163,7 +188,7 @@ class StaticGate(Gate):
         slots = np.flatnonzero(needed.any(axis=1))
         if len(slots) < 2 or pauli.anticommutation(self.exponent.words).any():
             return None
-        direction = directions[:, np.abs(directions).sum(axis=0).argmax()]
+        direction = directions[:, np.abs(directions[slots]).sum(axis=0).argmax()]
         whole = direction * self.exponent.polynomial.moves_state
         direction = direction * needed.any(axis=1)
         factors = direction @ directions / (direction @ direction)
@@ -254,16 +279,3 @@ class StaticGate(Gate):
         nested = 4 * min((neighbours * sizes) @ self._clashes + clash**2, clash * sizes.sum())
         curvature = bandwidth**2 if self.noise_strength else longest**2 * nested
         return Interval(*self._ends, amounts.sum(), bandwidth, curvature)
-
-
-def _distinct_directions(directions: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Parallel columns share one direction, scaled so that its largest entry is ±1."""
-    found: dict[bytes, tuple[np.ndarray, list, list]] = {}
-    for column in np.flatnonzero(directions.any(axis=0)):
-        vector = directions[:, column]
-        factor = np.abs(vector).max() * np.sign(vector[np.flatnonzero(vector)[0]])
-        key = (np.round(vector / factor, 13) + 0.0).tobytes()
-        _, columns, factors = found.setdefault(key, (vector / factor, [], []))
-        columns.append(column)
-        factors.append(factor)
-    return [(unit, np.array(cols), np.array(sizes)) for unit, cols, sizes in found.values()]

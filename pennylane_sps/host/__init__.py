@@ -1,1 +1,1 @@
-"""Every patch to PennyLane or autograd. ``docs/architecture.md`` lists them for users."""
+"""Every patch to PennyLane or autograd. ``docs/patches.md`` lists them for users."""

@@ -34,6 +34,7 @@ def decomposes_in_graph(cls: _C) -> _C:
         op.decomposition()
 
     cls.resource_keys, cls.resource_params = {"parts"}, property(parts)  # type: ignore[attr-defined]
+    rule.name = f"parts_{id(cls)}"  # unique, also if the package is imported twice
     qml.add_decomps(cls, rule)
     return cls
 

@@ -98,7 +98,7 @@ def _watch_batches(is_ours: Callable, send: Callable) -> None:
         execute = original(device, program, config)
         if config is None or not is_ours(config.gradient_method):
             return execute
-        return lambda tapes: send(execute, tapes, config.gradient_keyword_arguments["device"])
+        return lambda tapes: send(execute, tapes, config.gradient_keyword_arguments)
 
 
 def _trace_by_public_jax(is_ours: Callable) -> None:

@@ -84,6 +84,9 @@ class Expander:
         self.lowering = lowering
 
     def __call__(self, tape: QuantumScript) -> tuple[list[QuantumScript], Postprocess]:
+        if not tape.shots and self.lowering.device.default_shots:  # it would sample all the same
+            shots = self.lowering.device.default_shots
+            tape = QuantumScript(tape.operations, tape.measurements, shots, tape.trainable_params)
         with quietly():
             expanded = self._expand(tape)
             # One tape for each input, if the batch runs through something to differentiate.
@@ -161,7 +164,7 @@ class Expander:
         raise ValueError(
             f"A {op.name} on the wires {op.wires.tolist()} is applied as a gate, and is not a "
             "fixed unitary. PennyLane records every operator that is built inside a QNode and left "
-            "over, as by .simplify() or qml.spin. Build the Hamiltonian outside the QNode."
+            "over, as by .terms() or .pauli_rep. Build the Hamiltonian outside the QNode."
         )
 
     def must_open(self, op: Operator) -> bool:

@@ -96,7 +96,9 @@ class Hadamard(Method):
         sizes = np.abs(side.circuits.nodes.weights)
         family = self._one((side.site.index, side.recipe.term.word))
         span = batch.add(
-            family, (self._times(side),), None if shots is None else share_out(shots, sizes)
+            family,
+            (self._times(side),),
+            None if shots is None else share_out(shots, sizes, self.least_shots),
         )
         return lambda results: results[span] @ side.circuits.weights[:, 0]
 
@@ -108,7 +110,7 @@ class Hadamard(Method):
             )
         places = [(side.site.index, side.recipe.term.word) for side in (left, right)]
         times = np.meshgrid(self._times(left), self._times(right), indexing="ij")
-        shares = grid_shots(left, right, shots)
+        shares = grid_shots(left, right, shots, self.least_shots)
         # The real part is the same in either order, so the circuit never has to run backwards.
         origin = self.operations[left.site.index].start
         swapped = (left.site is right.site) & (abs(times[0] - origin) > abs(times[1] - origin))

@@ -34,10 +34,10 @@ class Side:
     circuits: WeightedCircuits
 
 
-def grid_shots(left: Side, right: Side, shots: int | None) -> np.ndarray | None:
+def grid_shots(left: Side, right: Side, shots: int | None, least: int) -> np.ndarray | None:
     """Shots for each pair of split times. Every pair of signs gets them all."""
     sizes = np.abs(np.outer(left.circuits.nodes.weights, right.circuits.nodes.weights))
-    return None if shots is None else share_out(shots, sizes.ravel()).reshape(sizes.shape)
+    return None if shots is None else share_out(shots, sizes.ravel(), least).reshape(sizes.shape)
 
 
 class Method(ABC):
@@ -47,6 +47,7 @@ class Method(ABC):
         self.tape, self.options, self.device = tape, options, device
         self.operations = frozen_operations(tape)
         self.wires = tape.op_wires.tolist()
+        self.least_shots = options.min_shots or 1
         self.num_wires = len(self.wires)  # of the circuits that will run
         if has_mid_measurement(tape):
             raise ValueError(
@@ -109,17 +110,13 @@ class _StateOverlaps(Method):
             *(s.repeat(size_b) for s in a.settings),
             *(np.tile(s, size_a) for s in b.settings),
         )
-        shares = grid_shots(left, right, shots)
+        shares = grid_shots(left, right, shots, self.least_shots)
         if shares is not None:
             shares = shares.repeat(left.recipe.width, 0).repeat(right.recipe.width, 1).ravel()
         family = self._family(left.site, a.replacement, right.site, b.replacement, len(a.settings))
         span = batch.add(family, settings, shares)
         weights_a, weights_b = a.weights.reshape(size_a, -1), b.weights.reshape(size_b, -1)
         return lambda results: weights_a.T @ results[span].reshape(size_a, size_b) @ weights_b / 2
-
-
-def _replaced(operations: list[Operator], site: Site, own: list[Operator]) -> list[Operator]:
-    return operations[: site.index] + own + operations[site.index + 1 :]
 
 
 def _inverse(op: Operator) -> Operator:
@@ -142,8 +139,8 @@ class Overlap(_StateOverlaps):
         kept, undone = self.operations[: second.index + 1], self._inverses[: second.index][::-1]
 
         def operations(*settings: Tensor) -> list[Operator]:
-            forward = _replaced(kept, first, left.make(*settings[:split]))
-            return forward + [_inverse(op) for op in right.make(*settings[split:])[::-1]] + undone
+            forward = first.spliced(kept, left.sent(*settings[:split]))
+            return forward + [_inverse(op) for op in right.sent(*settings[split:])[::-1]] + undone
 
         def read(results: Sequence[Tensor], size: int) -> list[Tensor]:
             return [rows(results, size)[0][:, 0]]
@@ -172,9 +169,9 @@ class Swap(_StateOverlaps):
         self, first: Site, left: Replacement, second: Site, right: Replacement, split: int
     ) -> Family:
         def operations(*settings: Tensor) -> list[Operator]:
-            moved = [op.map_wires(self._twin) for op in right.make(*settings[split:])]
-            original = _replaced(self.operations, first, left.make(*settings[:split]))
-            return original + _replaced(self._copy, second, moved) + self._bell
+            moved = [op.map_wires(self._twin) for op in right.sent(*settings[split:])]
+            original = first.spliced(self.operations, left.sent(*settings[:split]))
+            return original + second.spliced(self._copy, moved) + self._bell
 
         def read(results: Sequence[Tensor], size: int) -> list[Tensor]:
             return [rows(results, size)[0] @ self._signs]

@@ -13,8 +13,9 @@ from ..devices.progress import progress_bar
 from ..host.recording import quietly
 from ..plan.arguments import Arguments
 from ..plan.batches import Batch, joined
+from ..plan.conditions import conditions_of, rounding_error
 from ..plan.linearise import Linearised
-from ..plan.options import Options
+from ..plan.options import Options, Target
 from ..plan.sites import Site, find_sites
 from ..rules.base import Recipe
 from ..sampling.draws import Draws
@@ -44,7 +45,13 @@ class Metric:
         self.method, self.options, self.arguments = method, method.options, arguments
         self._tangents, self._approx, tape = linearised.tangents, approx, linearised.tape
         self._layer = layers(tape, linearised.trained)
-        sites = find_sites(tape, self._tangents, method.options, method.device)
+        self._billing = self.options.billing_on(method.device)
+        for shots in tape.shots:
+            self._billing.check(shots)
+        # An entry is a product of two rules, which both amplify the rounding, as in a Hessian.
+        rounding = rounding_error(tape, Target(method.device), is_live=True)
+        conditions = conditions_of(tape, self.options, rounding)
+        sites = find_sites(tape, self._tangents, method.options, method.device, conditions)
         # A covariance needs a pure state, and two shots.
         has_covariances = isinstance(method, Overlap) and min(tape.shots, default=2) > 1
         spare = method.unused_wires(1) if may_add_wire and approx is None else []
@@ -95,6 +102,7 @@ class Metric:
                 finishes.append(self.method.request(batch, sides[0], sides[1], shots))
             layered = Batch(False, 0)
             covariances = self.rotations.request(layered, shots)
+        Batch.deal([batch, layered], self._billing)
         tapes, collect = joined([(own.tapes(), own.collect) for own in (batch, layered)], tuple)
         with progress_bar(None, "shot" if shots else "circuit", progress) as advance:
             overlaps, outcomes = collect(Runner(qnode, None, draws.rng)(tapes, advance))
@@ -126,5 +134,7 @@ def _plan(options: Options, recipe: Recipe, shots: int | None) -> tuple[int, int
     if count is None:
         count = path.default_count(sampler, max(1, (shots or _EXACT_AS_SHOTS) // _LOOSER))
         count = path.reduced(sampler, count, _MAX_DEFAULT_NODES)
-    most = min(path.most_nodes(count), math.isqrt(shots) if shots else count)
+    most = min(
+        path.most_nodes(count), math.isqrt(shots // (options.min_shots or 1)) if shots else count
+    )
     return path.reduced(sampler, count, most), most

@@ -131,7 +131,8 @@ class Rotations:
 
         def read(results: list[np.ndarray]) -> Iterator[tuple[tuple[int, int], float]]:
             centred = values - (values @ results[plain])[:, None]
-            within = (centred * results[plain]) @ centred.T * (shots / (shots - 1) if shots else 1)
+            taken = batch.dealt.shots[plain] * batch.dealt.repeats[plain]
+            within = (centred * results[plain]) @ centred.T * (taken / (taken - 1) if shots else 1)
             for (i, first), (j, second) in combinations_with_replacement(enumerate(layer), 2):
                 yield (first.index, second.index), within[i, j]
             for early, places in tests.items():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -13,11 +14,11 @@ from pennylane.tape import QuantumScript
 
 from .. import arrays
 from ..arrays import Tensor
+from ..devices.billing import Billing, Dealt
 from ..gates.base import Gate
 from ..gates.rows import tiled
 from ..host.recording import quietly
 from ..lifting.tapes import Postprocess
-from ..rules.base import Replacement
 from .cones import has_mid_measurement, postselects
 from .sites import Site
 
@@ -37,6 +38,7 @@ class Family:
     measurements: list[MeasurementProcess]
     read: Read
     broadcasts: bool
+    shown: Callable[..., list[Operator]] | None = None  # for a user to see, with nothing merged
 
 
 def rows(results: Sequence[Tensor], num_circuits: int) -> list[Tensor]:
@@ -60,7 +62,9 @@ class Batch:
         self._broadcast = broadcast
         self._state_size = state_size
         self._tape_class = tape_class
-        self._requests: dict[Family, list[tuple[np.ndarray, tuple, np.ndarray]]] = {}
+        self._requests: dict[Family, list[tuple[np.ndarray, tuple]]] = {}
+        self._wanted: list[np.ndarray] = [np.zeros(0, dtype=int)]
+        self._dealt: Dealt | None = None
         self._packed: list[tuple[Family, np.ndarray]] = []
         self.num_circuits = 0
 
@@ -69,34 +73,62 @@ class Batch:
         first = self.num_circuits
         self.num_circuits += len(settings[0])
         indices = np.arange(first, self.num_circuits)
-        counts = np.zeros_like(indices) if shots is None else shots
-        self._requests.setdefault(family, []).append((indices, settings, counts))
+        self._wanted.append(np.zeros_like(indices) if shots is None else shots)
+        self._requests.setdefault(family, []).append((indices, settings))
         return slice(first, self.num_circuits)
 
-    def tapes(self) -> list[QuantumScript]:
-        tapes = []
+    @property
+    def dealt(self) -> Dealt:
+        """The shots of each circuit (0 for none): as requested, unless `deal` has changed them."""
+        if self._dealt is not None:
+            return self._dealt
+        wanted = np.concatenate(self._wanted)
+        return Dealt(wanted, np.ones_like(wanted))
+
+    @staticmethod
+    def deal(batches: Sequence["Batch"], billing: Billing, num_jobs: int = 2) -> None:
+        """Fit the shots of batches that will run together to the way the device bills."""
+        wanted = np.concatenate([batch.dealt.shots for batch in batches])
+        if wanted.any():
+            edges = np.cumsum([batch.num_circuits for batch in batches])[:-1]
+            parts = (np.split(own, edges) for own in billing.deal(wanted, num_jobs))
+            for batch, *own in zip(batches, *parts, strict=True):
+                batch._dealt = Dealt(*own)
+
+    def tapes(self, for_show: bool = False) -> list[QuantumScript]:
+        """``for_show``, a tape holds the gate in its parts, and as ``sent`` the tape to run."""
+        tapes, dealt = [], self.dealt
         self._packed = []
         with quietly():
             for family, requests in self._requests.items():
-                for indices, settings, shots in self._chunks(family, requests):
-                    operations = _lowered(family.operations(*settings))
-                    own = self._shot_vector or shots or None
-                    tapes.append(self._tape_class(operations, family.measurements, own, []))
+                for indices, settings, shots in self._chunks(family, requests, dealt):
+                    own: tuple = family.measurements, self._shot_vector or shots or None, []
+                    tape = self._tape_class(_lowered(family.operations(*settings)), *own)
+                    if for_show and family.shown is not None:
+                        sent, tape = tape, QuantumScript(_lowered(family.shown(*settings)), *own)
+                        tape.sent = sent
+                    tapes.append(tape)
                     self._packed.append((family, indices))
         return tapes
 
-    def _chunks(self, family: Family, requests: list) -> Iterator[tuple[np.ndarray, list, int]]:
+    def _chunks(
+        self, family: Family, requests: list, dealt: Dealt
+    ) -> Iterator[tuple[np.ndarray, list, int]]:
         if not (self._broadcast and family.broadcasts):
-            for indices, settings, shots in requests:
+            for indices, settings in requests:
                 columns = [s.tolist() if isinstance(s, np.ndarray) else s for s in settings]
-                for row, count in enumerate(shots.tolist()):
-                    yield indices[row : row + 1], [column[row] for column in columns], count
+                for row in np.repeat(np.arange(len(indices)), dealt.repeats[indices]).tolist():
+                    shots = int(dealt.shots[indices[row]])
+                    yield indices[row : row + 1], [column[row] for column in columns], shots
             return
-        all_indices, all_settings, all_shots = zip(*requests, strict=True)
-        indices, shots = np.concatenate(all_indices), np.concatenate(all_shots)
-        columns = [np.concatenate(parts) for parts in zip(*all_settings, strict=True)]
-        for count in np.unique(shots).tolist():
-            alike = np.flatnonzero(shots == count)
+        all_indices, all_settings = zip(*requests, strict=True)
+        indices = np.concatenate(all_indices)
+        repeats = dealt.repeats[indices]
+        indices = indices.repeat(repeats)
+        columns = [np.concatenate(own).repeat(repeats) for own in zip(*all_settings, strict=True)]
+        counts = dealt.shots[indices]
+        for count in np.unique(counts).tolist():
+            alike = np.flatnonzero(counts == count)
             each = 16 * self._state_size + 8 * count * self._state_size.bit_length()
             most = max(1, min(CHUNK_BYTES // each, self.num_circuits // self._least_tapes))
             for chunk in np.array_split(alike, -(-len(alike) // most)):
@@ -122,7 +154,20 @@ class Batch:
             for (family, indices), result in zip(self._packed, results, strict=True)
         ]
         order = np.argsort(np.concatenate([indices for _, indices in self._packed]))
-        return [arrays.concatenate(blocks)[order] for blocks in zip(*parts, strict=True)]
+        found = [arrays.concatenate(blocks)[order] for blocks in zip(*parts, strict=True)]
+        return [_averaged(values, self.dealt.repeats) for values in found]
+
+
+def _averaged(values: Tensor, repeats: np.ndarray) -> Tensor:
+    """The mean over the rows of each circuit that was sent several times."""
+    if len(values) == len(repeats):
+        return values
+    shape, starts = (-1,) + (1,) * (values.ndim - 1), np.cumsum(repeats) - repeats
+    parts = (
+        arrays.product(values[starts + k % repeats], ((k < repeats) / repeats).reshape(shape))
+        for k in range(repeats.max())
+    )
+    return reduce(arrays.add, parts)
 
 
 def _lowered(operations: list[Operator]) -> list[Operator]:
@@ -135,19 +180,20 @@ def _lowered(operations: list[Operator]) -> list[Operator]:
 
 
 def replacing(
-    operations: list[Operator], site: Site, replacement: Replacement, num_inputs: int | None
+    operations: list[Operator],
+    site: Site,
+    make: Callable[..., list[Operator]],
+    num_inputs: int | None,
 ) -> Callable[..., list[Operator]]:
-    """A maker of the whole circuit with one gate replaced, for each of a batch of inputs."""
-    before, after = operations[: site.index], operations[site.index + 1 :]
+    """A maker of the whole circuit with a site replaced, for each of a batch of inputs."""
 
-    def make(*settings: Tensor) -> list[Operator]:
+    def whole(*settings: Tensor) -> list[Operator]:
         if num_inputs is None or not np.ndim(settings[0]):
-            return before + site.replaced(replacement, settings) + after
-        copies = len(settings[0])
-        own = site.replaced(replacement, [np.repeat(column, num_inputs) for column in settings])
-        return [tiled(op, copies) for op in before] + own + [tiled(op, copies) for op in after]
+            return site.spliced(operations, make(*settings))
+        own = make(*(np.repeat(column, num_inputs) for column in settings))
+        return site.spliced([tiled(op, len(settings[0])) for op in operations], own)
 
-    return make
+    return whole
 
 
 def can_broadcast(tape: QuantumScript) -> bool:

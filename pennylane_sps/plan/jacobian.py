@@ -12,23 +12,23 @@ from pennylane.tape import QuantumScript
 
 from .. import arrays
 from ..arrays import Tensor
+from ..devices.capabilities import capabilities_of
 from ..gates.base import Gate
 from ..host.recording import quietly
 from ..lifting.tapes import Postprocess, with_plain_values
 from ..rules.base import Replacement
 from ..sampling.nodes import share_out
-from ..sampling.paths import Point
+from ..sampling.paths import Path, Point
 from .arguments import Argnum
 from .batches import Batch, Family, can_broadcast, joined, replacing, rows, state_size
-from .cones import core_of, postselects
+from .conditions import conditions_of, least_shots, rounding_error
+from .cones import core_of
 from .options import Options, Target
 from .orders import OnceDifferentiated, stays_differentiable, tape_class
 from .readout import Readout
 from .seeding import draws_for
 from .sites import Site, find_sites, frozen_operations
 from .tangents import tangents_for
-
-_SHOTS_IF_POSTSELECTED = 100  # for each split time, so that some survive
 
 
 class _Sum(NamedTuple):
@@ -53,26 +53,33 @@ class Jacobian:
 
     def __init__(self, tape: QuantumScript, argnum: Argnum, options: Options, target: Target):
         self.options, self.device = options, target.device
-        self._tape_class = tape_class(tape, target)
+        self._tape_class = tape_class(tape, target, options)
         self._is_second = isinstance(tape, OnceDifferentiated)
         self.trainable = list(tape.trainable_params)
         self.num_columns = len(tape.trainable_params)
         chosen = _chosen(argnum, self.num_columns)
         tangents = tangents_for(tape, lambda p: ([p], [1.0]) if p in chosen else ([], []))
         self.is_live = stays_differentiable(tape, options, target)
+        self._billing, self._is_shown = options.billing_on(self.device), target.max_diff is None
         with quietly():
             self.tape = tape if self.is_live else with_plain_values(tape)
             self.readout = Readout(self.tape, tangents, carries_samples(tape, target))
-            sites = find_sites(self.tape, tangents, options, target.device)
+            rounding = rounding_error(tape, target, self.is_live)
+            conditions = conditions_of(self.tape, options, rounding)
+            sites = find_sites(self.tape, tangents, options, target.device, conditions)
             self.sites = sites if self.readout.shifted else []
             ancillas = {c.replacement.ancilla for site in self.sites for c in site.recipes}
             self._measurements = {wire: self.readout.with_ancilla(wire) for wire in ancillas}
         self.shot_counts: list[int | None] = list(tape.shots) or [None]
-        self._least = _SHOTS_IF_POSTSELECTED if any(map(postselects, tape.operations)) else 1
+        self._least = least_shots(tape, self._billing)
         if not tape.shots:
             paths = (own.term.path for site in self.sites for own in site.recipes)
             self.options = options.exact_if_possible(paths, self._circuits)
         options.check_circuits(self._circuits(self.options), "This gradient")
+
+    def _takes_vector(self, path: Path) -> bool:
+        """Whether one circuit serves a whole shot vector. If not, each entry draws its own."""
+        return isinstance(path, Point) and not self._billing.is_bounded
 
     def _most_nodes(self, shots: int | None) -> int | None:
         return None if shots is None else max(1, shots // self._least)
@@ -83,7 +90,7 @@ class Jacobian:
             for site in self.sites
             for recipe in site.recipes
             for path in [recipe.term.path]
-            for shots in self.shot_counts[: 1 if isinstance(path, Point) else None]
+            for shots in self.shot_counts[: 1 if self._takes_vector(path) else None]
             for most in [self._most_nodes(shots)]
         )
         return int(needed) * (self.tape.batch_size or 1)
@@ -96,8 +103,6 @@ class Jacobian:
                 stacklevel=2,
             )
         self._draws = draws_for(self.tape, self.options)
-        # A circuit that is not sampled takes a whole shot vector. For one that is, each entry of
-        # the vector is an independent estimate, with its own split times.
         vector = self.tape.shots if self.tape.shots.has_partitioned_shots else None
         sampled, plain = self._batch(None), self._batch(vector)
         fixed = self._batch(vector) if vector else sampled
@@ -120,7 +125,10 @@ class Jacobian:
                 entries.append(self._shaped(derivatives, self.shot_counts[entry]))
             return tuple(entries) if vector else entries[0]
 
-        tapes, recombine = joined([(own.tapes(), own.collect_each) for own in batches], combine)
+        has_vectors = vector and fixed.num_circuits + plain.num_circuits > 0
+        Batch.deal([sampled] if vector else batches, self._billing, 1 if has_vectors else 2)
+        parts = [(own.tapes(self._is_shown), own.collect_each) for own in batches]
+        tapes, recombine = joined(parts, combine)
         for tape in tapes if self.is_live else ():
             tape.trainable_params = arrays.traced_indices(tape.get_parameters(trainable_only=False))
         if self._is_second and not any(isinstance(core_of(op), Gate) for op in self._operations):
@@ -146,10 +154,10 @@ class Jacobian:
             family = cache(partial(self._family, site))
             for recipe in site.recipes:
                 path, replacement = recipe.term.path, recipe.replacement
-                batch = fixed if isinstance(path, Point) else sampled
+                batch = fixed if self._takes_vector(path) else sampled
                 columns = site.columns[recipe.term.columns]
                 for entry, shots in enumerate(self.shot_counts):
-                    if entry and isinstance(path, Point):
+                    if entry and self._takes_vector(path):
                         sums[entry].append(sums[0][-1])
                         continue
                     most = self._most_nodes(shots)
@@ -169,11 +177,16 @@ class Jacobian:
         return sums
 
     def _family(self, site: Site, replacement: Replacement) -> Family:
-        make = replacing(self._operations, site, replacement, self.tape.batch_size)
+        whole = partial(replacing, self._operations, site, num_inputs=self.tape.batch_size)
         # In a Hessian, PennyLane's cache runs the circuits of ∂ᵢ∂ⱼ and ∂ⱼ∂ᵢ once if they are plain.
         is_cached = self._is_second and not isinstance(core_of(site.op), Gate)
         measurements, read = self._measurements[replacement.ancilla]
-        return Family(make, measurements, read, replacement.broadcasts and not is_cached)
+        broadcasts = replacement.broadcasts and not is_cached
+        is_whole = capabilities_of(self.device).evolves and self.options.lowering == "auto"
+        if self.is_live or is_whole or not replacement.merges:
+            return Family(whole(replacement.make), measurements, read, broadcasts)
+        sent, shown = whole(replacement.sent), whole(replacement.make)
+        return Family(sent, measurements, read, broadcasts, shown)
 
     def _weighted(self, values: dict[Batch, list[Tensor]], quantity: int, sums: list[_Sum]) -> list:
         """For each column, the derivative of one linear quantity."""

@@ -9,6 +9,7 @@ from pennylane.devices import DefaultQubit, Device
 from pennylane.wires import Wires
 
 from ..checks import check_choice, check_count, check_size, is_integer
+from ..devices.billing import Billing
 from ..devices.capabilities import capabilities_of
 from ..gates.lowering.choice import DEFAULT_TROTTER_ERROR, Kind, Lowering
 from ..rules.base import Rule
@@ -27,7 +28,9 @@ _BELONGS = {
         ("estimator", "total_shots", "precision"), "Budgets belong to sps.estimate_gradient."
     ),
     "epsilon": "Write rule=sps.DriftLimited(epsilon).",
-    "max_shift": "Write rule=sps.Nyquist(max_shift).",
+    "max_shift": "Write rule=sps.Overshifted(max_shift) or sps.Nyquist(max_shift).",
+    "tolerance": "Write rule=sps.Overshifted(tolerance=...).",
+    "circuit_cost": "Write rule=sps.Auto(circuit_cost).",
     "aux_wire": "Write rule=sps.HadamardTest(aux_wire).",
 }
 
@@ -57,6 +60,8 @@ class Options:
     trotter_error: float = DEFAULT_TROTTER_ERROR
     broadcast: bool | None = None
     max_circuits: int = DEFAULT_MAX_CIRCUITS
+    min_shots: int | None = None
+    max_shots: int | None = None
     is_sampler_open: bool = False  # the user has set neither sampler nor num_samples
 
     @staticmethod
@@ -78,12 +83,14 @@ class Options:
         check_choice("broadcast", self.broadcast, (None, True, False))
         check_count("num_samples", self.num_samples)
         check_count("max_circuits", self.max_circuits)
+        check_count("min_shots", self.min_shots)
+        check_count("max_shots", self.max_shots)
         check_size("trotter_error", self.trotter_error)
         if not isinstance(self.rule, Rule):
             raise ValueError(
-                f"rule={self.rule!r} is not a rule. Give an instance: sps.PauliInsertion(), "
-                "sps.DriftLimited(epsilon), sps.Nyquist(), sps.EffectiveGenerator() or "
-                "sps.HadamardTest(aux_wire)."
+                f"rule={self.rule!r} is not a rule. Give an instance: sps.Auto(), "
+                "sps.PauliInsertion(), sps.Reflection(), sps.Overshifted(), sps.Nyquist(), "
+                "sps.DriftLimited(epsilon), sps.EffectiveGenerator() or sps.HadamardTest(aux_wire)."
             )
         is_seed = is_integer(self.seed) and self.seed >= 0  # type: ignore[operator]
         if not (is_seed or self.seed is None or isinstance(self.seed, np.random.Generator)):
@@ -98,6 +105,16 @@ class Options:
 
     def lowering_on(self, device: Device | None) -> Lowering:
         return Lowering(self.lowering, self.trotter_error, device=capabilities_of(device))
+
+    def billing_on(self, device: Device | None) -> Billing:
+        able = capabilities_of(device)
+        most = min(filter(None, (self.max_shots, able.most_shots)), default=None)
+        if (self.min_shots or 1) > (most or np.inf):
+            raise ValueError(
+                f"min_shots={self.min_shots} is more than the {most} shots that max_shots or the "
+                "device allows. Lower min_shots."
+            )
+        return Billing(self.min_shots or 1, most, able.jobs_by_shots)
 
     def exact_if_possible(
         self, paths: Iterable[Path], circuits: Callable[["Options"], float]

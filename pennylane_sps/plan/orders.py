@@ -24,12 +24,12 @@ class Unshared(OnceDifferentiated):
         return uuid.uuid4().int
 
 
-def tape_class(tape: QuantumScript, target: Target) -> type[QuantumScript]:
+def tape_class(tape: QuantumScript, target: Target, options: Options) -> type[QuantumScript]:
     if target.max_diff != 2:
         return QuantumScript
     # Shared shots would bias a variance's product of two results, and tie split times together.
     is_delicate = any(isinstance(item, Gate | VarianceMP) for item in map(core_of, tape))
-    is_delicate = is_delicate or isinstance(tape, Unshared)
+    is_delicate = is_delicate or isinstance(tape, Unshared) or options.max_shots is not None
     return Unshared if tape.shots and is_delicate else OnceDifferentiated
 
 

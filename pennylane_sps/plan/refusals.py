@@ -153,7 +153,7 @@ def check_site(
                 f"wires {shared}, which no device can apply. That is so for the duration of a "
                 "gate that couples to the environment, for the coupling itself, and for the "
                 "effective-generator rules. Train only the strengths of terms on the register, "
-                "with PauliInsertion, DriftLimited or Nyquist."
+                "with PauliInsertion, Overshifted or Auto."
             )
     if adds_noise(device):
         raise ValueError(

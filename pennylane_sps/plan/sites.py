@@ -1,6 +1,5 @@
 """The places in a tape where derivatives are taken, and the rule's recipes at each."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +8,9 @@ from pennylane.devices import Device
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..arrays import Tensor
-from ..devices.capabilities import capabilities_of
 from ..gates.base import Gate
 from ..rules import ordinary
-from ..rules.base import Recipe, Replacement
+from ..rules.base import Conditions, Recipe, Rule
 from . import refusals
 from .cones import light_cone
 from .options import Options
@@ -22,47 +19,82 @@ from .tangents import Tangents
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """An operation of the tape, with the recipes of the derivatives that run through it."""
+    """An operation of the tape, with the recipes of the derivatives that run through it.
+
+    If the recipes shift several gates at once, the later ones are at ``others``.
+    """
 
     index: int
     op: Operator
     columns: np.ndarray  # of the result, for each column of a recipe
     recipes: list[Recipe]
+    others: tuple[int, ...] = ()
 
-    def replaced(self, replacement: Replacement, settings: Sequence[Tensor]) -> list[Operator]:
-        operations = replacement.make(*settings)
-        if not isinstance(self.op, qml.ops.Conditional):
-            return operations
-        # An ancilla is prepared and read whether or not the gate runs.
-        return [
-            op
-            if list(op.wires) == [replacement.ancilla]
-            else qml.ops.Conditional(self.op.meas_val, op)
-            for op in operations
-        ]
+    def spliced(self, operations: list[Operator], own: list[Operator]) -> list[Operator]:
+        """The circuit with what a replacement has made in place of the site."""
+        if self.others:
+            replaced = dict(zip((self.index, *self.others), own, strict=True))
+            return [replaced.get(index, op) for index, op in enumerate(operations)]
+        if isinstance(self.op, qml.ops.Conditional):
+            # An ancilla is prepared and read whether or not the gate runs.
+            own = [
+                op
+                if op.wires and not set(op.wires) & set(self.op.wires)
+                else qml.ops.Conditional(self.op.meas_val, op)
+                for op in own
+            ]
+        return operations[: self.index] + own + operations[self.index + 1 :]
 
 
 def find_sites(
-    tape: QuantumScript, tangents: dict[int, Tangents], options: Options, device: Device | None
+    tape: QuantumScript,
+    tangents: dict[int, Tangents],
+    options: Options,
+    device: Device | None,
+    conditions: Conditions,
+    jointly: bool = False,
 ) -> list[Site]:
-    """Apply the rules, and refuse whatever they would get wrong."""
+    """Apply the rules, and refuse whatever they would get wrong.
+
+    ``jointly``, a rule may move several gates in one circuit.
+    """
     refusals.check_values(tape)
     refusals.check_wires(tape, options, device)
-    seen = light_cone(tape)
-    noise = min(tape.shots) ** -0.5 if tape.shots else capabilities_of(device).rounding_error
-    sites = []
-    for index, (columns, matrix) in sorted(tangents.items()):
-        if (op := seen.get(index)) is None:
-            continue
-        if not isinstance(op, Gate):
-            recipes = ordinary.recipes(op, matrix, noise)
+    seen, rule = light_cone(tape), options.rule
+    left = {index: own for index, own in sorted(tangents.items()) if index in seen}
+    sites = _joint_sites(tape, seen, left, rule, conditions) if jointly else []
+    done = [column for site in sites for column in site.columns]
+    for index, (columns, matrix) in left.items():
+        if isinstance(op := seen[index], Gate):
+            refusals.check_differentiable_again(op, rule)
+            if done and isinstance(tape[index], Gate):
+                matrix = matrix * ~np.isin(columns, done)
+            recipes = rule.recipes_or_refusal(op, matrix, conditions) if matrix.any() else []
         else:
-            refusals.check_differentiable_again(op, options.rule)
-            recipes = options.rule.recipes_or_refusal(op, matrix)
-        if recipes:
-            sites.append(Site(index, tape[index], columns, recipes))
-            refusals.check_site(op, recipes, options, device)
-    refusals.check_postselection(tape, [site.index for site in sites])
+            recipes = ordinary.recipes(op, matrix, conditions.noise)
+        sites += [Site(index, tape[index], columns, recipes)] * bool(recipes)
+    for site in sites:
+        refusals.check_site(seen[site.index], site.recipes, options, device)
+    refusals.check_postselection(tape, [k for site in sites for k in (site.index, *site.others)])
+    return sites
+
+
+def _joint_sites(
+    tape: QuantumScript,
+    seen: dict[int, Operator],
+    tangents: dict[int, Tangents],
+    rule: Rule,
+    conditions: Conditions,
+) -> list[Site]:
+    """A site for each column that the rule takes through all its gates at once."""
+    indices = [index for index in tangents if isinstance(tape[index], Gate)]
+    if len(indices) < 2:
+        return []
+    gates = [(seen[index], *tangents[index]) for index in indices]
+    sites = []
+    for column, members, recipe in rule.joint_recipes(gates, conditions):
+        first, *others = (indices[member] for member in members)
+        sites.append(Site(first, tape[first], np.array([column]), [recipe], tuple(others)))
     return sites
 
 

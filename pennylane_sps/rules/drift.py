@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..gates.base import Gate, Term
-from .base import Recipe, Rule, check_positive
+from .base import Conditions, Recipe, Rule, check_positive
 from .insertion import inserting
 
 
@@ -30,7 +30,7 @@ class DriftLimited(Rule):
     def bias(self) -> tuple[str, float]:
         return "epsilon", self.epsilon
 
-    def recipes(self, gate: Gate, tangents: np.ndarray) -> list[Recipe]:
+    def recipes(self, gate: Gate, tangents: np.ndarray, conditions: Conditions) -> list[Recipe]:
         frozen = gate.frozen()
         return [self._recipe(frozen, term) for term in gate.derivative_terms(tangents)]
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..gates.base import Gate, Term, Unsupported
 from ..kernels import pauli
 from ..sampling.paths import Point
-from .base import Recipe, Rule
+from .base import Conditions, Recipe, Rule
 from .insertion import rotate_about
 
 MAX_WIRES = 5  # Y has up to 4ⁿ − 1 words
@@ -24,7 +24,7 @@ class EffectiveGenerator(Rule):
 
     is_differentiable_twice = False
 
-    def recipes(self, gate: Gate, tangents: np.ndarray) -> list[Recipe]:
+    def recipes(self, gate: Gate, tangents: np.ndarray, conditions: Conditions) -> list[Recipe]:
         return rotate_about(gate.frozen(), effective_terms(gate, tangents))
 
 

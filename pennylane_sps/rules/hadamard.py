@@ -10,7 +10,7 @@ from pennylane.wires import Wires
 
 from ..algebra.polynomial import support
 from ..gates.base import Gate
-from .base import Recipe, Replacement, Rule
+from .base import Conditions, Recipe, Replacement, Rule
 from .effective import effective_terms
 
 _CONTROLLED = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
@@ -37,7 +37,7 @@ class HadamardTest(Rule):
             raise ValueError(f"HadamardTest: aux_wire must be one wire, not {self.aux_wire!r}.")
         object.__setattr__(self, "aux_wire", wires[0])
 
-    def recipes(self, gate: Gate, tangents: np.ndarray) -> list[Recipe]:
+    def recipes(self, gate: Gate, tangents: np.ndarray, conditions: Conditions) -> list[Recipe]:
         terms, frozen, aux = effective_terms(gate, tangents), gate.frozen(), [self.aux_wire]
 
         def make(_: float, index: int) -> list[Operator]:

@@ -14,7 +14,7 @@ from ..gates.rotations import rotations
 from ..gates.static import StaticGate
 from ..kernels.pauli import Words
 from ..sampling.paths import Point
-from .base import PLUS_MINUS, Recipe, Replacement, Rule
+from .base import PLUS_MINUS, Conditions, Recipe, Replacement, Rule
 
 Insert = Callable[[Tensor, Tensor, Tensor], Operator]  # split time, index of the word, angle
 
@@ -22,7 +22,7 @@ Insert = Callable[[Tensor, Tensor, Tensor], Operator]  # split time, index of th
 class WordByWord(Rule):
     """A rotation about each word, even where the ordinary shift rule would be cheaper."""
 
-    def recipes(self, gate: Gate, tangents: np.ndarray) -> list[Recipe]:
+    def recipes(self, gate: Gate, tangents: np.ndarray, conditions: Conditions) -> list[Recipe]:
         return rotate_about(gate.frozen(), gate.derivative_terms(tangents))
 
 
@@ -34,10 +34,10 @@ class PauliInsertion(WordByWord):
     gate for a shorter time and rotate about each trained Pauli word.
     """
 
-    def recipes(self, gate: Gate, tangents: np.ndarray) -> list[Recipe]:
+    def recipes(self, gate: Gate, tangents: np.ndarray, conditions: Conditions) -> list[Recipe]:
         if isinstance(gate, StaticGate) and (rule := gate.time_rule(tangents)) is not None:
             return [_by_shifts(gate.frozen(), *rule)]
-        return super().recipes(gate, tangents)
+        return super().recipes(gate, tangents, conditions)
 
 
 def _by_shifts(
@@ -71,7 +71,7 @@ def inserting(gate: Gate, terms: list[Term], insert: Insert) -> list[Recipe]:
     def append(time: Tensor, index: Tensor, angle: Tensor) -> list[Operator]:
         return [gate, insert(time, index, angle)]
 
-    within, after = Replacement(split, gate.broadcasts), Replacement(append, gate.broadcasts)
+    within, after = (Replacement(own, gate.broadcasts, merges=True) for own in (split, append))
     return [
         Recipe(
             term,

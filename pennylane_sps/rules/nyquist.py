@@ -20,7 +20,7 @@ from ..kernels.pauli import MAX_DENSE_WIRES
 from ..sampling.draws import Draws, Sampler
 from ..sampling.nodes import Nodes, random_nodes
 from ..sampling.paths import Path, Point, tolerance
-from .base import PLUS_MINUS, Recipe, Replacement, Rule, check_positive
+from .base import PLUS_MINUS, Conditions, Recipe, Replacement, Rule, check_positive
 
 # Without a dense matrix, a simulator's time grows in proportion to the shift.
 MAX_WIDE_SHIFT = 2000.0
@@ -47,7 +47,7 @@ class Nyquist(Rule):
     def bias(self) -> tuple[str, float] | None:
         return None if self.max_shift is None else ("max_shift", self.max_shift)
 
-    def recipes(self, gate: Gate, tangents: np.ndarray) -> list[Recipe]:
+    def recipes(self, gate: Gate, tangents: np.ndarray, conditions: Conditions) -> list[Recipe]:
         return [self._recipe(gate, shift) for shift in gate.shifts(tangents)]
 
     def _recipe(self, gate: Gate, shift: Shift) -> Recipe:

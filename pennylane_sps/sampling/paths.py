@@ -154,3 +154,33 @@ class Interval(Path):
         # A mirrored pair at ±uh is off by f″h²(u² − 1/12)/2, and u² has deviation 1/√180.
         pairs = self.curvature / math.sqrt(180) * (count / 2) ** -2.5
         return math.hypot(pairs, count % 2 * single / count**2)
+
+
+@dataclass(frozen=True, eq=False)
+class Sum(Path):
+    """No integral, but a few circuits that all run, unless the shots are fewer still."""
+
+    positions: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def length(self) -> float:
+        return float(np.abs(self.weights).sum())
+
+    def nodes(self, count: int, draws: Draws) -> Nodes:
+        return Nodes(self.positions, self.weights, np.arange(len(self.weights)))
+
+    def default_count(self, sampler: Sampler, shots: int | None) -> int:
+        return len(self.weights)
+
+    def most_nodes(self, count: int) -> int:
+        return len(self.weights)
+
+    def reduced(self, sampler: Sampler, count: int, most: int) -> int:
+        return count
+
+    def is_random(self, sampler: Sampler, count: int) -> bool:
+        return False
+
+    def gauss_error(self, count: int) -> float:
+        return 0.0

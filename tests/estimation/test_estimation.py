@@ -25,7 +25,6 @@ from pennylane import numpy as pnp
 from scipy.stats import binom
 
 import pennylane_sps as sps
-from pennylane_sps import execution
 
 ESTIMATORS = ["full", "doubly-stochastic", "single-measurement"]
 AT = pnp.array(MIXED_AT)
@@ -133,7 +132,7 @@ def small(p):
     return qml.expval(Z(0) + 0.5 * X(0))
 
 
-@pytest.mark.parametrize("estimator, least", zip(ESTIMATORS, (12, 4, 2), strict=True))
+@pytest.mark.parametrize("estimator, least", list(zip(ESTIMATORS, (12, 4, 2), strict=True)))
 def test_the_smallest_budget_is_unbiased_and_a_smaller_one_is_refused(estimator, least):
     values, errors = repeated(ours(small), [0.3, 0.5], 600, estimator, least)
     assert is_unbiased(values, truth(small, [0.3, 0.5]))
@@ -319,8 +318,8 @@ def test_the_repr_reads_well():
 
 @pytest.mark.parametrize("progress, shown", [(None, False), (True, True)])
 def test_the_progress_bar(progress, shown, capsys, monkeypatch):
-    monkeypatch.setattr(execution, "_QUIET_SECONDS", 0)
-    monkeypatch.delitem(execution.sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.delitem(progress.sys.modules, "ipykernel", raising=False)
     sps.grad(ours(cross_resonance), total_shots=1000, progress=progress)(pnp.array(1.0))
     assert ("shot" in capsys.readouterr().err) == shown
 

@@ -11,9 +11,9 @@ from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
 import pennylane_sps as sps
-from pennylane_sps import batching
 from pennylane_sps.kernels import cache, chebyshev, propagate, spectral
 from pennylane_sps.kernels.pauli import PauliSum
+from pennylane_sps.plan import batches
 
 
 def random_problem(seed, letters="IXYZ"):
@@ -59,7 +59,7 @@ def path(request, monkeypatch):
     if request.param == "matrix-free":
         monkeypatch.setattr(propagate, "prefers_dense", lambda *_: False)
     if request.param == "chunked":
-        monkeypatch.setattr(batching, "CHUNK_BYTES", 4000)
+        monkeypatch.setattr(batches, "CHUNK_BYTES", 4000)
     return {"broadcast": False} if request.param == "plain" else {}
 
 

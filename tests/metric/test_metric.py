@@ -123,14 +123,14 @@ def test_a_pulse_program():
 
 def test_overlap_drops_the_gates_that_cancel():
     def circuit(x):
-        qml.RX(x, 0)
+        qml.evolve(X(0) / 2, x)
         qml.QFT([0, 1, 2])
         return qml.expval(Z(0))
 
     qnode = ours(circuit)
     with qml.Tracker(qnode.device) as tracker:
         assert sps.metric_tensor(qnode)(pnp.array(0.3)) == pytest.approx(0.25)
-    assert {used.num_gates for used in tracker.history["resources"]} == {2}
+    assert all("QFT" not in str(used) for used in tracker.history["resources"])
 
 
 def noisy(x):

@@ -61,11 +61,27 @@ def test_a_hessian_under_jit_and_on_lightning():
 
 @pytest.mark.parametrize(
     "options, tolerance",
-    [({"rule": sps.DriftLimited(1e-7)}, 1e-5), ({"rule": sps.Nyquist(max_shift=25)}, 0.05)],
+    [
+        ({"rule": sps.DriftLimited(1e-7)}, 1e-5),
+        ({"rule": sps.Nyquist(max_shift=25)}, 0.05),
+        ({"rule": sps.Overshifted()}, 1e-7),
+        ({"rule": sps.Auto()}, 1e-7),
+    ],
 )
 def test_hessians_by_other_rules(options, tolerance):
     found = HESSIANS["autograd"](ours(single, max_diff=2, sampler="gauss", **options), 0.6)
     assert found == pytest.approx(hessian_truth(single, 0.6), abs=tolerance)
+
+
+@pytest.mark.parametrize("framework", HESSIANS)
+@pytest.mark.parametrize("rule", [sps.Overshifted(), sps.Auto()])
+def test_hessians_along_whole_directions(rule, framework):
+    def circuit(p):
+        qml.evolve(Z(0) + p[0] * (X(0) + 0.5 * Y(0)), p[1])
+        return qml.expval(X(0))
+
+    found = HESSIANS[framework](ours(circuit, max_diff=2, rule=rule), [0.0, 0.7])
+    assert np.array(found) == pytest.approx(hessian_truth(circuit, [0.0, 0.7]), abs=1e-6)
 
 
 def test_a_hessian_through_noise():
@@ -114,5 +130,6 @@ def test_a_second_derivative_that_would_be_wrong_is_refused():
             HESSIANS[framework](ours(single), 0.6)
     with pytest.warns(UserWarning, match="Set max_diff=2"):
         HESSIANS["torch"](ours(single), 0.6)
-    with pytest.raises(ValueError, match="EffectiveGenerator cannot be differentiated again"):
-        HESSIANS["autograd"](ours(single, max_diff=2, rule=sps.EffectiveGenerator()), 0.6)
+    for rule in (sps.EffectiveGenerator(), sps.Reflection()):
+        with pytest.raises(ValueError, match=f"{type(rule).__name__} cannot be differentiated"):
+            HESSIANS["autograd"](ours(single, max_diff=2, rule=rule), 0.6)

@@ -49,7 +49,7 @@ BAD_GATES = {
     ),
     "postselection": (lambda x: (good(x), qml.measure(0, postselect=1)), "postselects"),
     "left-over Hamiltonian": (
-        lambda x: qml.evolve(qml.Hamiltonian([0.3, 0.5], [X(0), Z(0)]).simplify() + x * Y(0)),
+        lambda x: qml.evolve(qml.dot(*(X(0) + x * Z(0)).terms())),
         "applied as a gate.*outside the QNode",
     ),
     "wide matrix term": (

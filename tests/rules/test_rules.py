@@ -29,6 +29,9 @@ EXACT_RULES = [sps.EffectiveGenerator(), sps.HadamardTest("aux")]
 RULES = [(rule, 1e-9) for rule in EXACT_RULES] + [
     (sps.DriftLimited(1e-6), 1e-4),
     (sps.Nyquist(), 1e-2),
+    (sps.Reflection(), 1e-10),
+    (sps.Overshifted(), 1e-9),
+    (sps.Auto(), 1e-8),
 ]
 
 
@@ -166,7 +169,7 @@ def test_a_huge_shift_does_not_stall_a_wide_gate(monkeypatch):
     assert max(abs(tape[0].data[0]) for tape in tapes) < 12
 
 
-@pytest.mark.parametrize("rule", EXACT_RULES)
+@pytest.mark.parametrize("rule", [*EXACT_RULES, sps.Reflection()])
 @pytest.mark.parametrize("gap", [0.0, 1e-14, 1e-9, 1e-5, 30.0])
 def test_the_effective_generator_at_close_eigenvalues(rule, gap):
     drift, direction, observable = Z(0) + (1 + gap) * Z(1), X(0) @ X(1) + X(1), Y(1) + X(0) @ Y(1)
@@ -208,6 +211,9 @@ def too_wide(x):
     "qnode, match",
     [
         (ours(too_wide, rule=EXACT_RULES[0]), "limit is 5 wires.*stochastic rule"),
+        (ours(too_wide, rule=sps.Reflection()), "Reflection cannot.*limit is 5 wires"),
+        (ours(cross_resonance, rule=sps.Reflection(), lowering="native"), "hold a unitary"),
+        (ours(cross_resonance, rule=sps.Overshifted(1e-9)), "rounding.*Raise max_shift"),
         (ours(too_wide, rule=EXACT_RULES[1]), "limit is 5 wires.*PauliInsertion"),
         (ours(cross_resonance, rule=sps.HadamardTest(1)), "aux_wire=1"),
         (ours(cross_resonance, wires=2, rule=sps.HadamardTest(2)), "Add a wire"),
@@ -227,6 +233,9 @@ def test_refusals(qnode, match):
         (sps.DriftLimited, 0),
         (sps.DriftLimited, "a"),
         (sps.Nyquist, np.nan),
+        (sps.Overshifted, -1),
+        (sps.Auto, -1),
+        (sps.Auto, "cheap"),
         (sps.HadamardTest, [0, 1]),
     ],
 )

@@ -22,7 +22,7 @@ from oracles import (
 from pennylane import numpy as pnp
 
 import pennylane_sps as sps
-from pennylane_sps import sampling
+from pennylane_sps.sampling.draws import Draws
 
 DRIFT = X(0) + 2**0.5 * X(1)
 REFERENCES = {
@@ -84,7 +84,7 @@ def test_random_samplers_are_unbiased(sampler, num_samples):
 
 
 def test_the_bias_test_catches_a_biased_sampler(monkeypatch):
-    monkeypatch.setattr(sampling.Draws, "uniform", lambda self, n: self.rng.random(n) ** 2)
+    monkeypatch.setattr(Draws, "uniform", lambda self, n: self.rng.random(n) ** 2)
     qnode = ours(cross_resonance, num_samples=1, seed=np.random.default_rng(1))
     assert not is_unbiased(draw_many(qnode, 1.0, 300), CROSS_RESONANCE)
 

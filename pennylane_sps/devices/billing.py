@@ -1,0 +1,105 @@
+"""The shots of each circuit, within a provider's limits and in few jobs."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .capabilities import Capabilities
+
+CIRCUIT_COST = 100  # what one more circuit is worth, in shots
+_THRESHOLDS = 48  # that are tried between the two levels of shots
+
+
+class Dealt(NamedTuple):
+    """Each circuit is sent ``repeats`` times, with ``shots`` each time."""
+
+    shots: np.ndarray
+    repeats: np.ndarray
+
+
+@dataclass(frozen=True)
+class Billing:
+    """The fewest and the most shots of one circuit, and whether each count makes another job.
+
+    A circuit's weight does not depend on its shots, so no way of dealing them adds a bias.
+    """
+
+    least: int = 1
+    most: int | None = None
+    jobs_by_shots: bool = False
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.least > 1 or self.most is not None
+
+    def deal(self, wanted: np.ndarray, num_jobs: int = 2) -> Dealt:
+        """Come close to the wanted shots, each ``least`` or more, and spend no more in all."""
+        dealt = self._bounded(wanted)
+        if not self.jobs_by_shots or len(np.unique(dealt.shots)) <= num_jobs:
+            return dealt
+        order = np.argsort(wanted, kind="stable")
+        ranked = wanted[order]
+        steps = np.flatnonzero(np.diff(ranked)) + 1 if num_jobs > 1 else np.zeros(0, dtype=int)
+        chosen = np.unique(np.linspace(0, len(steps) - 1, min(len(steps), _THRESHOLDS)).astype(int))
+        price = CIRCUIT_COST * wanted.sum() / (wanted.sum() + CIRCUIT_COST * len(wanted))
+        plans = [
+            [self._level(group, price) for group in groups]
+            for groups in [np.split(ranked, [step]) for step in steps[chosen]] or [[ranked]]
+        ]
+        _, levels, repeats = zip(*min(plans, key=lambda own: sum(c for c, *_ in own)), strict=True)
+        levels = self._filled(levels, [own.sum() for own in repeats], int(wanted.sum()))
+        back = np.argsort(order)
+        return Dealt(
+            np.repeat(levels, list(map(len, repeats)))[back], np.concatenate(repeats)[back]
+        )
+
+    def _bounded(self, wanted: np.ndarray) -> Dealt:
+        if self.most is None:
+            return Dealt(wanted, np.ones_like(wanted))
+        repeats = -(-wanted // self.most)
+        repeats = np.maximum(
+            1, np.where(wanted < repeats * self.least, wanted // self.most, repeats)
+        )
+        return Dealt(np.minimum(wanted // repeats, self.most), repeats)
+
+    def _level(self, wanted: np.ndarray, price: float) -> tuple[float, int, np.ndarray]:
+        """One count for all these circuits, some of them sent several times, and what that costs.
+
+        Shots were wanted in proportion to weights, so the variance is ``Σ wanted²/shots``.
+        """
+        total, plans = int(wanted.sum()), []
+        units = {int(wanted.max()) >> k for k in range(8)} | {self.most or 0}
+        for unit in sorted(own for own in units if self.least <= own <= (self.most or own)):
+            for rounded in (np.round, np.floor):
+                repeats = np.maximum(1, rounded(wanted / unit)).astype(int)
+                level = min(total // repeats.sum(), self.most or total)
+                if level >= self.least:
+                    variance = (wanted**2.0 / repeats).sum() / level
+                    plans.append((variance + price * repeats.sum(), level, repeats))
+        return min(plans, key=lambda plan: plan[0])
+
+    def _filled(self, levels: tuple, sizes: list[int], total: int) -> tuple:
+        """Move two levels a little, so that they leave the fewest shots unspent."""
+        if len(levels) == 1:
+            return levels
+        lows = levels[0] + np.array([0, 1, -1, 2, -2, 3, -3, 4, -4])
+        highs = np.minimum((total - lows * sizes[0]) // sizes[1], self.most or total)
+        is_near = (abs(lows - levels[0]) <= levels[0] // 16) & (lows <= (self.most or total))
+        is_valid = is_near & (lows >= self.least) & (highs >= max(self.least, 0.95 * levels[1]))
+        best = np.argmax(is_valid * (lows * sizes[0] + highs * sizes[1]))
+        return lows[best], highs[best]
+
+    def check(self, shots: int) -> None:
+        if shots < self.least:
+            raise ValueError(
+                f"shots={shots} is too small for min_shots={self.least}. Give the QNode at least "
+                f"{self.least} shots, or lower min_shots."
+            )
+
+
+def num_jobs(device: Capabilities, dealt: Dealt) -> int:
+    """The jobs that one batch takes."""
+    if device.job_per_tape:
+        return int(dealt.repeats.sum())
+    return len(np.unique(dealt.shots)) if device.jobs_by_shots else int(dealt.repeats.any())

@@ -1,0 +1,50 @@
+"""What the rules are told of a tape's measurement."""
+
+import numpy as np
+from pennylane.measurements import VarianceMP
+from pennylane.tape import QuantumScript
+
+from .. import arrays
+from ..devices.billing import Billing
+from ..devices.capabilities import capabilities_of
+from ..rules.base import Conditions
+from .cones import postselects
+from .options import Options, Target
+
+_SHOTS_IF_POSTSELECTED = 100  # for each circuit, so that some survive
+_LIVE_ROUNDING = 1e-11  # a second rule will amplify it again
+_SINGLE_ROUNDING = 1e-6
+
+
+def least_shots(tape: QuantumScript, billing: Billing) -> int:
+    """The fewest shots that a circuit should get."""
+    is_postselected = any(map(postselects, tape.operations))
+    return max(billing.least, _SHOTS_IF_POSTSELECTED * is_postselected)
+
+
+def rounding_error(tape: QuantumScript, target: Target, is_live: bool) -> float:
+    """Of the results, which may pass through a framework in single precision on their way back."""
+    error = max(capabilities_of(target.device).rounding_error, _LIVE_ROUNDING * is_live)
+    if target.max_diff is not None and not is_live:
+        return error
+    types = [str(getattr(value, "dtype", "")) for value in tape.get_parameters()]
+    return max(error, _SINGLE_ROUNDING * any(name.endswith(("t32", "t16")) for name in types))
+
+
+def conditions_of(tape: QuantumScript, options: Options, rounding: float) -> Conditions:
+    """For a tape whose every derivative gets its shots, once for each sign."""
+    norms, contrasts = [1.0], [1.0]
+    for mp in tape.measurements:
+        terms = None if mp.obs is None else mp.obs.pauli_rep
+        if terms and not arrays.is_abstract(*mp.obs.data):
+            sizes = np.abs([arrays.to_numpy(size) for word, size in terms.items() if word])
+            if sizes.any():
+                norms.append(sizes.sum() ** (2 if isinstance(mp, VarianceMP) else 1))
+                contrasts.append(np.linalg.norm(sizes) / sizes.sum())
+    return Conditions(
+        rounding,
+        shots=2 * max(tape.shots) if tape.shots else None,
+        norm=max(norms),
+        deviation=max(norms) * min(contrasts),
+        environment=frozenset(options.environment_wires),
+    )
