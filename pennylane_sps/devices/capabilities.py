@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from .analog import Analog, analog_of
+
 _DOUBLE, _SINGLE = 1e-13, 1e-6
 _QISKIT_SHOTS = 1024
 
@@ -24,6 +26,7 @@ class Capabilities:
     takes_unitaries: bool = True  # it accepts `qml.QubitUnitary`, if only to compile it
     takes_ising: bool = False  # a rotation about XX, YY or ZZ is one native gate
     samples_wires: bool = True  # it accepts ``qml.sample(wires=...)``
+    analog: Analog | None = None  # if it runs one pulse and no gate
 
 
 def capabilities_of(device: Any) -> Capabilities:
@@ -75,6 +78,7 @@ def _braket(device: Any, found: Capabilities) -> Capabilities:
         job_per_tape=not batches,
         most_shots=most if 0 < most < 2**31 else None,
         samples_wires=False,
+        analog=analog_of(device),
     )
 
 

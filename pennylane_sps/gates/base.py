@@ -51,10 +51,15 @@ class Shift:
     has_one_frequency: bool = False
     limit: float = math.inf  # the largest |τ| that the device allows
     rounding: float = 0.0  # the error of a result from rounding the gate's own phases
+    is_one_sided: bool = False  # the device allows no negative τ
 
 
 class Unsupported(ValueError):
     """The gate cannot give a rule what it asks for. The message is the reason: "it is ..."."""
+
+    def __init__(self, reason: str, advice: str | None = None) -> None:
+        super().__init__(reason)
+        self.advice = advice
 
 
 class Gate(Operation):

@@ -1,21 +1,48 @@
 """Piecewise Chebyshev fits of pulse shapes. They find a shape's jumps and how fast it varies."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
-from scipy.fft import dct
+from numpy.polynomial.chebyshev import chebvander
+from scipy import sparse
 
 _DEGREE = 32
-_POINTS = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2  # both ends included
 _TOLERANCE = 1e-10  # relative to each function's largest value
+_NOISE = 4e-15  # of a coefficient, on the same scale
 _SCAN_PANELS = 32  # a thousand points: a feature shorter than about 1/600 of the window can hide
-_NARROWEST = 1e-11  # of the window: a panel that still does not fit holds a jump
+_NARROWEST = 1e-14  # of the largest time: a panel that still does not fit holds a jump
 _CORNER = 1e-5  # of the window: only a jump or a corner makes panels this narrow
 _MAX_PANELS = 50_000
 
-Shapes = Callable[[np.ndarray], np.ndarray]  # times → a row of values for each
+Functions = Callable[[np.ndarray], np.ndarray]  # times → a row of values for each
+
+
+@cache
+def interpolation(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Chebyshev's points of [0, 1], and the matrix from values there to a series."""
+    angles = np.pi * np.arange(degree + 1) / degree
+    matrix = 2 / degree * np.cos(np.outer(np.arange(degree + 1), np.pi - angles))
+    matrix[:, [0, -1]] /= 2
+    matrix[[0, -1]] /= 2
+    return (1 - np.cos(angles)) / 2, matrix
+
+
+def summed(basis: np.ndarray, which: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """``basis[n] @ series[which[n]]`` for every ``n``, without a copy of the series for each."""
+    count, length = basis.shape
+    places = (which[:, None] * length + np.arange(length)).ravel()
+    starts = np.arange(count + 1) * length
+    rows = sparse.csr_array((basis.ravel(), places, starts), (count, len(series) * length))
+    return rows @ series.reshape(len(series) * length, series.shape[2])
+
+
+def subdivided(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut each of some intervals evenly. For every part: its interval, and its ends in [0, 1]."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    index = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+    return owners, index / counts[owners], (index + 1) / counts[owners]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,86 +54,150 @@ class Envelope:
     breaks: np.ndarray  # the ends of the window, and the jumps and corners between them
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
-        panels = np.clip(np.searchsorted(self.edges, times) - 1, 0, len(self.series) - 1)
-        local = (times - self.edges[panels]) / np.diff(self.edges)[panels]
-        values = np.empty((len(times), self.series.shape[-1]))
-        for panel in np.unique(panels):
-            values[panels == panel] = _evaluate(self.series[panel], local[panels == panel])
-        return values
+        panels = self.panels_at(times)
+        return self.within(panels, (times - self.edges[panels]) / self.widths[panels])
 
+    def panels_at(self, times: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.edges[1:-1], times, side="right")
+
+    def within(self, panels: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+        """The functions, at a fraction of the way through each of the panels."""
+        return summed(chebvander(2 * fractions - 1, _DEGREE), panels, self.series)
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        return np.diff(self.edges)
+
+    @cached_property
+    def peaks(self) -> np.ndarray:
+        """For each panel and function, a bound on its absolute value."""
+        return np.abs(self.series).sum(axis=1)
+
+    @cached_property
     def degrees(self) -> np.ndarray:
         """For each panel, the highest degree that matters."""
-        scale = np.abs(self.series).max(axis=(0, 1))
-        matters = (np.abs(self.series) > 1e-8 * scale).any(axis=2)
-        return (matters * np.arange(_DEGREE + 1)).max(axis=1)
+        matters = np.abs(self.series) > _TOLERANCE * self.peaks.max(axis=0)
+        return (matters.any(axis=2) * np.arange(_DEGREE + 1)).max(axis=1)
+
+    def holding(self, series: np.ndarray) -> "Envelope":
+        """Other functions on the same panels."""
+        return replace(self, series=series)
+
+    def resampled(self, functions: Functions) -> "Envelope":
+        """A fit of other functions, which the panels are known to resolve."""
+        margin = _margin(self.edges[0], self.edges[-1]) * np.isin(self.edges, self.breaks)
+        lows, highs = (self.edges + margin)[:-1], (self.edges - margin)[1:]
+        return self.holding(_cleaned(_interpolated(functions, lows, highs)[0]))
+
+    def integrals(self, times: np.ndarray) -> np.ndarray:
+        """Of each function, from the start of the window to each of the times."""
+        series = np.polynomial.chebyshev.chebint(self.series, lbnd=-1, axis=1)
+        series *= self.widths[:, None, None] / 2
+        whole, panels = series.sum(axis=1), self.panels_at(times)
+        basis = chebvander(2 * (times - self.edges[panels]) / self.widths[panels] - 1, _DEGREE + 1)
+        return (np.cumsum(whole, axis=0) - whole)[panels] + summed(basis, panels, series)
+
+    def mirrored(self) -> "Envelope":
+        """The functions of ``−t``."""
+        signs = (-1.0) ** np.arange(_DEGREE + 1)[:, None]
+        return Envelope(-self.edges[::-1], self.series[::-1] * signs, -self.breaks[::-1])
+
+    def paused(self, times: np.ndarray, width: float, values: np.ndarray) -> "Envelope":
+        """With a constant panel put in at each of some breaks, and the rest moved later."""
+        places = np.abs(self.edges - times[:, None]).argmin(axis=1)
+        constants = np.zeros((len(times), *self.series.shape[1:]))
+        constants[:, 0] = values
+        edges = self.edges[0] + np.append(0, np.cumsum(np.insert(self.widths, places, width)))
+        is_break = np.insert(np.isin(self.edges, self.breaks), places, True)
+        return Envelope(edges, np.insert(self.series, places, constants, axis=0), edges[is_break])
 
 
-def _evaluate(series: np.ndarray, local: np.ndarray) -> np.ndarray:
-    angles = np.arccos(np.clip(1 - 2 * local, -1, 1))
-    return np.cos(np.outer(angles, np.arange(_DEGREE + 1))) @ series
+def scan_times(start: float, stop: float) -> np.ndarray:
+    """Where `fit` looks first."""
+    edges = np.linspace(start, stop, _SCAN_PANELS + 1)
+    return (edges[:-1, None] + np.outer(np.diff(edges), interpolation(_DEGREE)[0])).ravel()
 
 
-def fit(shapes: Shapes, start: float, stop: float) -> Envelope:
+def fit(functions: Functions, start: float, stop: float) -> Envelope:
     """Scan finely for jumps and corners, then fit the pieces between them with few panels."""
-    window = stop - start
-    scan = _Fitter(shapes, window)
-    edges = scan.refine(list(pairwise(np.linspace(start, stop, _SCAN_PANELS + 1))), 4)[0]
-    widths = np.diff(edges)
-    narrow = np.flatnonzero(widths < _CORNER * window)
+    margin = _margin(start, stop)
+    fitter, scan = _Fitter(functions, margin / 8), np.linspace(start, stop, _SCAN_PANELS + 1)
+    lows, _, smoothness = fitter.refine(scan[:-1], scan[1:], 4)
+    narrow = np.flatnonzero(np.diff(lows, append=stop) < _CORNER * (stop - start))
     clusters = np.split(narrow, np.flatnonzero(np.diff(narrow) > 1) + 1) if narrow.size else []
-    inner = [edges[cluster[np.argmin(scan.roughness[cluster])]] for cluster in clusters]
-    margin = 8 * _NARROWEST * window  # keeps a piece's points on its own side of a jump
+    inner = [lows[cluster[np.argmin(smoothness[cluster])]] for cluster in clusters]
     inner = [time for time in inner if start + 4 * margin < time < stop - 4 * margin]
     breaks = np.array([start, *inner, stop])
-    edges, series = scan.refine([(a + margin, b - margin) for a, b in pairwise(breaks)], 2)
-    return Envelope(edges, series, breaks)
+    lows, series, _ = fitter.refine(breaks[:-1] + margin, breaks[1:] - margin, 2)
+    lows[np.searchsorted(lows, breaks[:-1])] = breaks[:-1]
+    return Envelope(np.append(lows, stop), _cleaned(series), breaks)
+
+
+def _margin(start: float, stop: float) -> float:
+    """A distance that keeps a piece's points on its own side of a jump."""
+    return 8 * _NARROWEST * max(abs(start), abs(stop))
+
+
+def _interpolated(
+    functions: Functions, lows: np.ndarray, highs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The series on each panel, and the times and values that they come from."""
+    points, to_series = interpolation(_DEGREE)
+    times = (lows[:, None] + np.outer(highs - lows, points)).ravel()
+    values = functions(times)
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "ParametrizedEvolution: a pulse shape or its derivative is NaN or infinite in the time "
+            "window. Check the shape and its parameters."
+        )
+    return to_series @ values.reshape(len(lows), len(points), -1), times, values
+
+
+def _cleaned(series: np.ndarray) -> np.ndarray:
+    """Without the rounding errors, so that a constant is one."""
+    sizes = np.abs(series)
+    return np.where(sizes > _NOISE * sizes.max(axis=(0, 1)), series, 0)
 
 
 class _Fitter:
-    """Splits panels until a series fits each, and agrees with every value seen before."""
+    """Splits panels until a series fits each, and agrees with the values of the first scan."""
 
-    def __init__(self, shapes: Shapes, window: float) -> None:
-        self._shapes = shapes
-        self._window = window
-        self._times = np.empty(0)
-        self._values = np.empty((0, 0))
-        self.roughness = np.empty(0)  # of the last panels found; lowest at a jump or corner
+    def __init__(self, functions: Functions, narrowest: float) -> None:
+        self._functions = functions
+        self._narrowest = narrowest
+        self._times = self._values = np.empty(0)
+        self._scale = np.zeros(1)
 
-    def refine(self, pending: list[tuple], parts: int) -> tuple[np.ndarray, np.ndarray]:
+    def refine(self, lows: np.ndarray, highs: np.ndarray, parts: int) -> list[np.ndarray]:
+        """The panels' starts, their series, and their smoothness: the width, or 0 at a jump."""
         done: list[tuple] = []
-        end = pending[-1][1]
-        while pending:
-            if len(pending) + len(done) > _MAX_PANELS:
+        while len(lows):
+            if len(lows) + sum(len(own[0]) for own in done) > _MAX_PANELS:
                 raise ValueError(
-                    "A pulse shape is too rough to integrate: it must be smooth between finitely "
-                    "many jumps. Smooth it, or shorten the time window."
+                    "ParametrizedEvolution: a pulse shape is too rough to integrate. It must be "
+                    "smooth between finitely many jumps. Smooth it, or shorten the time window."
                 )
-            lows, highs = np.array(pending).T
-            times = lows[:, None] + np.outer(highs - lows, _POINTS)
-            values = self._shapes(times.ravel())
-            if not np.isfinite(values).all():
-                raise ValueError(
-                    "A pulse shape or its derivative is NaN or infinite in the window."
-                )
+            series, times, values = _interpolated(self._functions, lows, highs)
             if not self._times.size:
-                self._times, self._values = times.ravel(), values
-            allowed = _TOLERANCE * np.abs(np.vstack([values, self._values])).max(axis=0)
-            series = dct(values.reshape(*times.shape, -1), type=1, axis=1) / _DEGREE
-            series[:, [0, -1]] /= 2
-            pending = []
-            for low, high, own in zip(lows, highs, series, strict=True):
-                fits = self._fits(own, low, high, allowed)
-                if fits or high - low < _NARROWEST * self._window:
-                    done.append((low, own, (high - low) * fits))
-                else:
-                    pending += pairwise(np.linspace(low, high, parts + 1))
-        done.sort(key=lambda panel: panel[0])
-        lows, series, self.roughness = (np.array(column) for column in zip(*done, strict=True))
-        return np.append(lows, end), series
+                self._times, self._values = times, values
+            self._scale = np.maximum(self._scale, np.abs(values).max(axis=0))
+            fits = self._fits(series, lows, highs)
+            final = fits | (highs - lows < self._narrowest)
+            done.append((lows[final], series[final], ((highs - lows) * fits)[final]))
+            cuts = np.linspace(lows[~final], highs[~final], parts + 1, axis=1)
+            lows, highs = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+        columns = [np.concatenate(column) for column in zip(*done, strict=True)]
+        return [column[np.argsort(columns[0])] for column in columns]
 
-    def _fits(self, series: np.ndarray, low: float, high: float, allowed: np.ndarray) -> bool:
-        if (np.abs(series[-4:]) > allowed).any():
-            return False
-        seen = slice(*np.searchsorted(self._times, [low, high]))
-        predicted = _evaluate(series, (self._times[seen] - low) / (high - low))
-        return bool((np.abs(predicted - self._values[seen]) <= 1000 * allowed).all())
+    def _fits(self, series: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+        allowed = _TOLERANCE * self._scale
+        fits = (np.abs(series[:, -4:]) <= allowed).all(axis=(1, 2))
+        panels = np.searchsorted(lows, self._times) - 1
+        seen = np.flatnonzero((panels >= 0) & fits[panels] & (self._times < highs[panels]))
+        if seen.size:
+            panels = panels[seen]
+            fractions = (self._times[seen] - lows[panels]) / (highs - lows)[panels]
+            predicted = summed(chebvander(2 * fractions - 1, _DEGREE), panels, series)
+            is_off = np.abs(predicted - self._values[seen]) > 1000 * allowed
+            fits[panels[is_off.any(axis=1)]] = False
+        return fits

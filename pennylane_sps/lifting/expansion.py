@@ -98,6 +98,7 @@ class Expander:
         flags = self._flags(tape)
         # With no wires named, a measurement orders them by first use; lowering must not change it.
         pins_order = any(not mp.wires for mp in tape.measurements)
+        pins_order &= self.lowering.device.analog is None  # it has its own, and takes no gate
         parts: list[tuple[Any, list[bool]]] = []
         for op, own in zip(tape.operations, flags, strict=False):
             for lifted in self.operation(op, own):

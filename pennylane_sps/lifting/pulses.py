@@ -1,91 +1,158 @@
 """Lifting a ``qml.pulse`` program."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
+from pennylane.wires import Wires
 
 from .. import arrays
-from ..algebra.polynomial import Expression, Polynomial
-from ..algebra.reader import Flag, Marks, Reader
+from ..algebra.polynomial import IDENTITY, Expression, Polynomial
+from ..algebra.reader import TRACED, Flag, Marks, Reader
+from ..arrays import Tensor
 from ..gates.lowering.choice import Lowering
-from ..gates.pulse.evolution import MAX_DENSE_WIRES, PulseEvolution
-from ..gates.pulse.program import Program
+from ..gates.pulse.analog import AnalogEvolution, Drive
+from ..gates.pulse.base import Pulse
+from ..gates.pulse.evolution import PulseEvolution
+from ..gates.pulse.program import NAME, Program, not_unitary
+from ..gates.pulse.shapes import entries, trace
+from ..kernels.pauli import MAX_DENSE_WIRES
+from .drives import read_drive
 
-_NAME = "ParametrizedEvolution"
+Variables = list[tuple[Tensor, bool]]  # arrays, and whether each is trainable
 
 
 def lift_pulse(
     op: Operator, wrappers: list[Operator], flags: Sequence[Flag], marks: Marks, lowering: Lowering
-) -> tuple[PulseEvolution, list[bool]]:
-    program = _program(op, lowering)
-    values, trainable = [], []
-    for datum, flag in zip(op.data, [*flags, *[None] * len(op.data)], strict=False):
-        entries = qml.math.reshape(datum, (-1,))
-        values += [entries[k] for k in range(len(entries))]
-        trainable += [marks.trains(datum) if flag is None else flag] * len(entries)
+) -> tuple[Pulse, list[bool]]:
+    _check(op, wrappers, lowering)
     ends = [arrays.unless_traced(op.t[0]), arrays.unless_traced(op.t[-1])]
-    if not arrays.is_abstract(*ends) and ends[0] > ends[1]:
-        raise ValueError(f"{_NAME}: its times must increase. To run it backwards, use qml.adjoint.")
+    if not arrays.is_abstract(*ends) and arrays.to_numpy(ends[0]) > arrays.to_numpy(ends[1]):
+        raise _refusal("its times must increase", "To run it backwards, use qml.adjoint")
+    given = zip(op.data, [*flags, *[None] * len(op.data)], strict=False)
+    variables = [(datum, marks.trains(datum) if flag is None else flag) for datum, flag in given]
+    if (device := lowering.device.analog) is None:
+        kind: type[Pulse] = PulseEvolution
+        program: Program | Drive
+        program, others = _program(op, marks)
+    else:
+        program, captured = read_drive(op, device)
+        kind, others = AnalogEvolution, _closed_over(captured, marks)
+    scalars = [(own, trains) for array, trains in variables + others for own in entries(array)]
+    scalars += [(end, arrays.is_traced(end)) for end in ends[:: (-1) ** len(wrappers)]]
+    values, trainable = zip(*scalars, strict=True)
+    gate = kind(*values, wires=op.wires, program=program, lowering=lowering)
+    return gate, list(trainable)
+
+
+def _refusal(cause: str, way_out: str) -> ValueError:
+    return ValueError(f"{NAME}: {cause}. {way_out}.")
+
+
+def _check(op: Operator, wrappers: list[Operator], lowering: Lowering) -> None:
+    if op.t is None:
+        raise _refusal("it has no parameters and time", "Call it: qml.evolve(H)(params, t)")
+    if op.hyperparameters["return_intermediate"]:
+        raise _refusal("return_intermediate is not supported", "Use one circuit for each time")
+    if lowering.device.analog and (wrappers or lowering.kind in ("trotter", "unitary")):
+        raise _refusal("an analog device runs it only as it is", "Leave out lowering and wrappers")
+    is_wide = len(op.wires) > MAX_DENSE_WIRES
+    if lowering.kind == "trotter" or (lowering.kind == "unitary" and is_wide):
+        raise _refusal(
+            f"it has no Trotter lowering, and no dense one past {MAX_DENSE_WIRES} wires",
+            'Use lowering="native", or slice the pulse with sps.piecewise_evolution',
+        )
     for wrapper in wrappers:
         if not isinstance(wrapper, qml.ops.Adjoint):
             raise ValueError(
                 f"{wrapper.name}: of the wrappers, a pulse program supports only qml.adjoint. "
                 "Repeat the gate, or put the control into its Hamiltonian."
             )
-        ends.reverse()
-    gate = PulseEvolution(*values, *ends, wires=op.wires, program=program, lowering=lowering)
-    return gate, [*trainable, *map(arrays.is_traced, ends)]
 
 
-def _program(op: Operator, lowering: Lowering) -> Program:
-    import jax
+def _program(op: Operator, marks: Marks) -> tuple[Program, Variables]:
+    """The program, and its variables besides the operation's own parameters.
 
-    def refuse(cause: str, way_out: str) -> ValueError:
-        return ValueError(f"{_NAME}: {cause}. {way_out}.")
-
-    if op.t is None:
-        raise refuse("it has no parameters and time", "Call it: qml.evolve(H)(params, t)")
-    if op.hyperparameters["return_intermediate"]:
-        raise refuse("return_intermediate is not supported", "Use one circuit for each time")
-    if lowering.kind == "trotter" or (
-        lowering.kind == "unitary" and len(op.wires) > MAX_DENSE_WIRES
-    ):
-        raise refuse(
-            f"it has no Trotter lowering, and no dense one past {MAX_DENSE_WIRES} wires",
-            'Use lowering="native", or slice the pulse with sps.piecewise_evolution',
-        )
-    hamiltonian = op.H
-    reader = Reader(_NAME, [], Marks(arrays.is_traced, arrays.is_traced))
+    The Hamiltonian is a polynomial in its traced numbers and its functions of time. The shapes are
+    the real and imaginary parts of the monomials.
+    """
+    hamiltonian, reader = op.H, Reader(NAME, [], marks)
     fixed = zip(hamiltonian.coeffs_fixed, hamiltonian.ops_fixed, strict=True)
     terms = [reader.scalar(coefficient) * reader.operator(term) for coefficient, term in fixed]
     controls = [reader.operator(term) for term in hamiltonian.ops_parametrized]
-    untracked = (
-        "a traced value enters the Hamiltonian other than through its parameters",
-        "Pass it as a parameter, for instance of qml.pulse.constant",
-    )
-    if reader.values:
-        raise refuse(*untracked)
-    for index, control in enumerate(controls):
-        terms.append(Expression({((index,), word): c for (_, word), c in control.items()}))
-    polynomial, _ = Polynomial.from_groups([Expression.total(terms)], len(controls), op.wires)
-    if np.abs(polynomial.matrix.imag).max() > 1e-6 * np.abs(polynomial.matrix).max():
-        raise refuse("it is not unitary", "Make every term Hermitian")
+    if any(map(qml.math.ndim, reader.values)):
+        raise _refusal("its Hamiltonian cannot be broadcast", "Use jax.vmap")
+    for index, control in enumerate(controls, len(reader.values)):
+        terms.append(Expression({((index,), IDENTITY): 1}) * control)
+    count = len(reader.values) + len(controls)
+    polynomial, _ = Polynomial.from_groups([Expression.total(terms)], count, op.wires)
     if not np.isfinite(polynomial.matrix).all():
-        raise refuse("it has a NaN or infinite coefficient", "Check the Hamiltonian")
-    zeros = [0.0] * len(controls)
-    shapes = tuple(qml.math.shape(datum) for datum in op.data)
-    program = Program(
-        hamiltonian,
-        polynomial.words,
-        polynomial.real_part(zeros),
-        polynomial.jacobian(zeros).T,
-        shapes,
-        op.odeint_kwargs,
-    )
-    traced = jax.make_jaxpr(program.amplitudes)(np.zeros(sum(map(math.prod, shapes))), 0.0)
-    if any(map(arrays.is_traced, traced.consts)):
-        raise refuse(*untracked)
-    return program
+        raise _refusal("it has a NaN or infinite coefficient", "Check the Hamiltonian")
+    rows: list[np.ndarray] = []
+
+    def monomials(arguments: list[Tensor], time: Tensor) -> Tensor:
+        import jax.numpy as jnp
+
+        parameters, numbers = arguments[: len(op.data)], arguments[len(op.data) :]
+        factors, parts = numbers + _amplitudes(hamiltonian, parameters, time), []
+        for monomial, row in zip(polynomial.monomials, polynomial.matrix, strict=True):
+            value = math.prod((factors[index] for index in monomial), start=jnp.ones((), float))
+            is_complex = arrays.is_complex(value)
+            parts.extend([value.real, value.imag] if is_complex else [value])
+            rows.extend([row, 1j * row] if is_complex else [row])
+        return jnp.stack(parts)
+
+    shapes, captured = trace(monomials, [*op.data, *reader.values])
+    matrix = np.array(rows)
+    # With nothing to cancel it, an imaginary part is known to be wrong before the values are.
+    spoils = np.abs(matrix.imag) > 1e-6 * np.abs(matrix).max()
+    is_real = len(rows) == len(polynomial.monomials) and not reader.values
+    if is_real and (spoils.sum(axis=0) == 1).any():
+        raise not_unitary()
+    others = [*zip(reader.values, reader.trainable, strict=True), *_closed_over(captured, marks)]
+    is_plain = not others and not any(map(arrays.is_complex, op.data))
+    sizes = [qml.math.shape(datum) for datum in op.data]
+    written = partial(_as_written, hamiltonian, sizes, op.odeint_kwargs) if is_plain else None
+    return Program(polynomial.words, matrix, shapes, written, op.odeint_kwargs), others
+
+
+def _closed_over(captured: list[Tensor], marks: Marks) -> Variables:
+    if captured and marks is not TRACED:
+        raise _refusal(
+            "a pulse shape closes over a traced value, which a transform applied by hand loses",
+            'Pass it as a parameter of the shape, or use diff_method="stochastic-shift"',
+        )
+    return [(own, own.dtype.kind in "fc") for own in captured]
+
+
+def _amplitudes(hamiltonian: Any, parameters: list[Tensor], time: Tensor) -> list[Tensor]:
+    import jax.numpy as jnp
+
+    functions: list[Callable] = hamiltonian.coeffs_parametrized
+    # Transmon and Rydberg drives share parameters among their functions.
+    if reorder := getattr(hamiltonian, "reorder_fn", None):
+        parameters = reorder(parameters, functions)
+    if len(parameters) != len(functions):
+        raise _refusal("it has more or fewer parameters than shapes", "Give one for each shape")
+    return [jnp.reshape(f(own, time), ()) for f, own in zip(functions, parameters, strict=True)]
+
+
+def _as_written(
+    hamiltonian: Any,
+    sizes: list[tuple],
+    options: dict,
+    values: np.ndarray,
+    window: list[float],
+    wires: Wires,
+) -> Operator:
+    edges = pairwise(accumulate(map(math.prod, sizes), initial=0))
+    parameters = [values[a:b].reshape(size) for (a, b), size in zip(edges, sizes, strict=True)]
+    native = qml.pulse.ParametrizedEvolution(hamiltonian, parameters, window, **options)
+    if wires == hamiltonian.wires:
+        return native
+    return native.map_wires(dict(zip(hamiltonian.wires, wires, strict=True)))

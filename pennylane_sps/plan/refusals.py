@@ -14,11 +14,12 @@ from .. import arrays
 from ..devices.capabilities import adds_noise
 from ..gates.base import Gate
 from ..gates.noise import NoisyEvolution, untrainable_noise
+from ..gates.pulse.base import HiddenValues, Pulse
 from ..lifting.expansion import all_values
 from ..lifting.tapes import Postprocess
-from ..rules.base import Recipe, Rule
+from ..rules.base import Conditions, Recipe, Rule
 from ..rules.ordinary import no_rule
-from .cones import core_of, postselects, reached_from
+from .cones import core_of, light_cone, postselects, reached_from
 from .options import Options
 from .readout import has_gradient, no_gradient
 
@@ -40,6 +41,24 @@ def forbid_trained_arrays(tape: QuantumScript) -> None:
                     untrainable_noise() if isinstance(op, NoisyEvolution) else no_rule(op, index)
                 )
                 arrays.forbid_derivative(datum, error)
+
+
+def forbid_unsupported_pulses(tape: QuantumScript, options: Options, device: Device | None) -> None:
+    """Under jit, a refusal from the callback would come at the end of a long error from XLA."""
+    for gate in (op for op in light_cone(tape).values() if isinstance(op, Pulse)):
+        if not arrays.is_abstract(*gate.data):
+            continue
+        for rows in (slice(-2), slice(-2, None)):  # its variables, and its window
+            tangents = np.zeros((len(gate.data), 1))
+            tangents[rows] = 1
+            try:
+                check_wires(tape, options, device)
+                options.rule.recipes_or_refusal(gate, tangents, Conditions(0.0))
+            except HiddenValues:
+                continue
+            except ValueError as error:
+                for datum in filter(arrays.is_abstract, gate.data[rows]):
+                    arrays.forbid_derivative(datum, error)
 
 
 def check_shadows(tape: QuantumScript) -> None:

@@ -9,6 +9,7 @@ from pennylane.tape import QuantumScript
 from ..devices.billing import Billing
 from ..devices.execution import as_jobs
 from ..devices.pooling import pooled
+from ..gates.pulse.analog import AnalogEvolution
 from ..host.recording import quietly
 from ..lifting.observables import unpadded
 from ..lifting.tapes import only
@@ -23,10 +24,17 @@ def send(execute: Execute, tapes: Sequence[QuantumScript], billing: Billing) -> 
     with quietly():
         parts = [
             pooled(tape, billing) if (tape.shots.total_shots or 0) > most else ([tape], only)
-            for tape in map(unpadded, tapes)
+            for tape in map(unpadded, map(_as_program, tapes))
         ]
     pieces, combine = joined(parts, tuple)
     return combine(_in_jobs(execute, pieces, billing))
+
+
+def _as_program(tape: QuantumScript) -> QuantumScript:
+    """An analog device reads its pulse before it decomposes anything."""
+    if len(tape.operations) == 1 and isinstance(tape[0], AnalogEvolution):
+        return tape.copy(operations=tape[0].decomposition())
+    return tape
 
 
 def _in_jobs(execute: Execute, tapes: Sequence[QuantumScript], billing: Billing) -> Sequence[Any]:

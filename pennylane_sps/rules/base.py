@@ -156,9 +156,10 @@ class Rule(ABC):
         try:
             recipes = self.recipes(gate, tangents, conditions)
         except Unsupported as reason:
+            usual = "Use the stochastic rule, rule=sps.PauliInsertion(), or sps.DriftLimited()"
             raise ValueError(
-                f"{type(self).__name__} cannot differentiate {gate.origin}: {reason}. Use the "
-                "stochastic rule, rule=sps.PauliInsertion(), or sps.DriftLimited()."
+                f"{type(self).__name__} cannot differentiate {gate.origin}: {reason}. "
+                f"{reason.advice or usual}."
             ) from None
         name = type(self).__name__
         return [own if own.rule else replace(own, rule=name) for own in recipes]

@@ -9,7 +9,7 @@ with ``τ_k = (k + ½)π/Ω`` and ``u_k = (−1)^k Ω/(π(k + ½))²``.
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import polygamma
@@ -21,6 +21,7 @@ from ..sampling.draws import Draws, Sampler
 from ..sampling.nodes import Nodes, random_nodes
 from ..sampling.paths import Path, Point, tolerance
 from .base import PLUS_MINUS, Conditions, Recipe, Replacement, Rule, check_positive
+from .overshifted import Overshifted
 
 # Without a dense matrix, a simulator's time grows in proportion to the shift.
 MAX_WIDE_SHIFT = 2000.0
@@ -48,10 +49,14 @@ class Nyquist(Rule):
         return None if self.max_shift is None else ("max_shift", self.max_shift)
 
     def recipes(self, gate: Gate, tangents: np.ndarray, conditions: Conditions) -> list[Recipe]:
-        return [self._recipe(gate, shift) for shift in gate.shifts(tangents)]
+        return [self._recipe(gate, shift, conditions) for shift in gate.shifts(tangents)]
 
-    def _recipe(self, gate: Gate, shift: Shift) -> Recipe:
-        bandwidth, reach = shift.bandwidth, min(self.max_shift or math.inf, shift.limit)
+    def _recipe(self, gate: Gate, shift: Shift, conditions: Conditions) -> Recipe:
+        bandwidth, reach = shift.bandwidth, self.max_shift or math.inf
+        if shift.limit < reach or shift.is_one_sided:
+            # To cut the series where the device ends would add a bias that nobody asked for.
+            listed = replace(shift, make=lambda size: [shift.make(size)])
+            return Overshifted(self.max_shift).recipe(listed, [gate], conditions)
         step = np.pi / bandwidth
         kept = math.inf if reach == math.inf else math.floor(reach / step + 0.5)
         if not kept:

@@ -13,6 +13,7 @@ from ..kernels.overshift import Stencil, stencils
 from ..sampling.paths import Sum
 from .base import PLUS_MINUS, Conditions, Joint, Recipe, Replacement, Rule, Trained, check_positive
 from .joint import shared_shifts
+from .one_sided import one_sided_recipe
 
 EXACT_TOLERANCE = 1e-10
 _LEAST_TOLERANCE = 1e-12
@@ -72,6 +73,9 @@ class Overshifted(Rule):
         width, reach = shift.bandwidth, min(self.max_shift or math.inf, shift.limit)
         weight, noise = width * largest(shift.factors), _noise(shift, gates, conditions)
         tolerance = self.tolerance or self._default_tolerance(weight, noise, conditions)
+        if shift.is_one_sided:  # its weights are ten times as large, and so is its shot noise
+            allowance = 10 if self.tolerance is None else 1
+            return one_sided_recipe(shift, reach, min(allowance * tolerance, 0.1))
         # Without shots, half the tolerance is left for rounding errors, which the weights amplify.
         heaviest = max(_LIGHT, tolerance / (2 * noise)) if conditions.is_exact else math.inf
         if shift.has_one_frequency:  # C is a sine, and any one pair of shifts is exact

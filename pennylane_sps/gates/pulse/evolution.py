@@ -1,185 +1,87 @@
 """The operation that a ``qml.pulse`` program is lifted into."""
 
-import math
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
-import pennylane as qml
 from pennylane.operation import Operator
-from pennylane.wires import WiresLike
+from pennylane.wires import Wires
 
-from ... import arrays
-from ...algebra.exponent import Exponent
-from ...algebra.polynomial import Polynomial
+from ...algebra.polynomial import support
 from ...arrays import Tensor
-from ...host.recording import decomposes_in_graph, queued
-from ...kernels.pauli import is_identity
-from ..base import Gate, Term
-from ..evolution import PauliEvolution
-from ..lowering.choice import Lowering
+from ...host.recording import decomposes_in_graph
+from ..base import Gate, Shift, Term
 from ..simulation import simulated
-from .program import Program, Waveform
-from .timeline import PulseTerm, timeline
-
-MAX_DENSE_WIRES = 6  # wider programs go to PennyLane's own ODE solver
-_NAME = "ParametrizedEvolution"
+from .program import Program
+from .shaped import Integrated, ShapedEvolution
+from .slopes import Slopes
+from .waveform import Waveform
 
 
 @simulated
 @decomposes_in_graph
-class PulseEvolution(Gate):
-    """A pulse program between two times; backwards if the start is the later one.
-
-    The parameters are those of the program, flattened, then the start and the stop. With a
-    ``waveform`` the program's values are built in, and only the two times are left.
-    """
-
-    is_differentiable_twice = False
-
-    def __init__(
-        self,
-        *data: Tensor,
-        wires: WiresLike,
-        program: Program | Waveform,
-        lowering: Lowering,
-    ) -> None:
-        self.hyperparameters.update(program=program, lowering=lowering)
-        super().__init__(*data, wires=wires)
+class PulseEvolution(Integrated):
+    """The parameters are the variables of a `Program`, then the start and the stop."""
 
     @property
-    def program(self) -> Any:
+    def program(self) -> Program:
         return self.hyperparameters["program"]
-
-    @property
-    def origin(self) -> str:
-        return _NAME
-
-    @property
-    def span(self) -> tuple[float, float]:
-        if isinstance(self.program, Waveform):
-            return tuple(self.program.envelope.breaks[[0, -1]])
-        return math.nan, math.nan
-
-    @cached_property
-    def _values(self) -> list[float]:
-        if arrays.is_abstract(*self.data):
-            raise ValueError(
-                f"{_NAME} cannot be differentiated while jax.jit hides its values. Put the jit "
-                "around jax.grad of a QNode with diff_method, on a device with an integer seed."
-            )
-        values = [arrays.to_numpy(datum) for datum in self.data]
-        if not np.isfinite(values).all():
-            raise ValueError(f"{_NAME} has a NaN or infinite parameter or time. Check its inputs.")
-        return values
-
-    def _waveform(self, tangents: np.ndarray | None = None) -> Waveform:
-        program = self.program
-        if isinstance(program, Waveform):
-            return program
-        fitted = program.fit(self._values[:-2], sorted(self._values[-2:]), tangents)
-        return Waveform(program.words, program.drift, program.controls, fitted)
 
     @cached_property
     def waveform(self) -> Waveform:
-        return self._waveform()
+        return self.program.waveform(self.values[:-2], np.sort(self.values[-2:]))
 
     @property
-    def has_matrix(self) -> bool:
-        if self.hyperparameters["lowering"].kind == "native" or len(self.wires) > MAX_DENSE_WIRES:
-            return False
-        if isinstance(self.program, Waveform):
-            return True
-        return not (self.is_live or self._is_instant) and self.waveform.fits_in_memory
+    def _is_sent_as_written(self) -> bool:
+        """A pulse-level device reads the user's own Hamiltonian."""
+        return self.is_native and self.program.written is not None
 
-    @property
-    def _is_instant(self) -> bool:
-        return self._values[-2] == self._values[-1]
-
-    @property
-    def broadcasts(self) -> bool:
-        return isinstance(self.program, Waveform)
-
-    def frozen(self) -> "PulseEvolution":
-        if not self.has_matrix:
+    def frozen(self) -> Gate:
+        if self.is_live or self._is_sent_as_written:
             return self
-        return self.rebuilt(self.start, self.stop, program=self.waveform)
+        return self._shaped(self.waveform, *self.values[-2:].tolist())
 
-    def unitary(self) -> np.ndarray:
-        start, stop = (
-            self.waveform.propagator(np.atleast_1d(arrays.to_numpy(end))) for end in self.data[-2:]
-        )
-        unitary = stop @ start.conj().transpose(0, 2, 1)
-        return unitary[0] if self.batch_size is None else unitary
+    def _shaped(self, waveform: Waveform, *data: Tensor) -> ShapedEvolution:
+        return ShapedEvolution(*data, wires=self.wires, program=waveform, lowering=self.lowering)
 
-    def matrix(self, wire_order: Any = None) -> Tensor:
-        if not self.has_matrix:
-            raise qml.exceptions.MatrixUndefinedError
-        return qml.math.expand_matrix(self.unitary(), self.wires, wire_order)
-
-    def evolve(self, states: np.ndarray) -> np.ndarray:
-        return (self.unitary() @ states.transpose(1, 0, 2)).transpose(1, 0, 2)
-
-    def decomposition(self) -> list[Operator]:
-        return queued(self._lowered)
-
-    def _lowered(self) -> list[Operator]:
-        if self.has_matrix:
-            return [qml.QubitUnitary(self.unitary(), wires=self.wires)]
-        program, ends = self.program, self._values[-2:]
-        if self._is_instant:
-            return []
-        wire_map = dict(zip(program.hamiltonian.wires, self.wires, strict=True))
-        parameters = program.unflatten(qml.math.stack(self.data[:-2])) if self.data[:-2] else []
-        native = qml.pulse.ParametrizedEvolution(
-            program.hamiltonian, parameters, sorted(ends), **program.solver_options
-        )
-        native = native if list(wire_map) == list(self.wires) else native.map_wires(wire_map)
-        return [native if ends[0] < ends[1] else qml.adjoint(native)]
+    def _native(self, window: list[float]) -> Operator:
+        if self.program.written is None:
+            return super()._native(window)
+        return self.program.written(self.values[:-2], window, self.wires)
 
     def built_in_values(self) -> list[np.ndarray]:
-        return [self.program.drift, self.program.controls]
+        return [self.program.matrix.real]
 
-    def adjoint(self) -> "PulseEvolution":
-        return self.between(self.stop, self.start)
+    @property
+    def _sign(self) -> float:
+        return 1.0 if self.values[-2] <= self.values[-1] else -1.0
+
+    @cached_property
+    def _known_slopes(self) -> dict[bytes, Slopes]:
+        """`Auto` asks for the same derivatives in every form."""
+        return {}
+
+    def _slopes(self, tangents: np.ndarray) -> Slopes:
+        if (key := tangents.tobytes()) not in self._known_slopes:
+            by_time = np.vstack([tangents[:-2], tangents[-2:][:: int(self._sign)]])
+            window = np.sort(self.values[-2:])
+            self._known_slopes[key] = self.program.slopes(self.values[:-2], window, by_time)
+        return self._known_slopes[key]
 
     def derivative_terms(self, tangents: np.ndarray) -> list[Term]:
-        self.refuse_trainable_window(tangents)
-        if self._is_instant:
-            return []
-        program, tangents = self.program, tangents[:-2]
-        waveform = self._waveform(tangents)
-        path = timeline(waveform.envelope, waveform.panel_norms(), *self._values[-2:])
-        num_functions, num_columns = len(program.controls), tangents.shape[1]
-        nodes = path.gauss(int(path.panel_counts.sum()))
-        typical = waveform.envelope(nodes.positions)
-        terms: list[Term] = []
-        for slot, word in enumerate(program.words):
-            # The exponent is −∫H dt. The envelope holds the amplitudes, then their slopes.
-            slopes = np.kron(np.eye(num_columns), -program.controls[:, [slot]])
-            mixing = np.vstack([np.zeros((num_functions, num_columns)), slopes])
-            sizes = np.abs(nodes.weights) @ np.abs(typical @ mixing) / path.length
-            columns = np.flatnonzero(sizes)
-            if columns.size and not is_identity(word):
-                shape = waveform.envelope, mixing[:, columns]
-                terms.append(PulseTerm(word, slot, path, columns, sizes[columns], *shape))
-        return terms
+        return self._slopes(tangents).terms(self.values[-1], self._sign)
 
-    def drifting_rotation(self, slot: int, epsilon: float) -> Callable[[Tensor, Tensor], Operator]:
-        words = self.program.words
-        lowering = self.hyperparameters["lowering"]
-        unit = np.eye(len(words), dtype=complex)
-        each = Polynomial(words, len(words), tuple((k,) for k in range(len(words))), unit)
-        exponent = Exponent(each, np.zeros(len(words), dtype=int), origin="DriftRotation")
-        duration = arrays.to_numpy(self.stop) - arrays.to_numpy(self.start)
+    def effective_generators(self, tangents: np.ndarray) -> np.ndarray:
+        return self._slopes(tangents).generators(self.waveform, self.values[-1], self._sign)
 
-        def make(time: Tensor, angle: Tensor) -> Operator:
-            rows = -epsilon * duration * self.waveform.coefficients(np.atleast_1d(time))
-            rows[:, slot] = angle
-            values = rows.T if np.ndim(time) else rows[0]
-            return PauliEvolution(
-                *values, 0.0, 1.0, wires=self.wires, exponent=exponent, lowering=lowering
-            )
+    def shifts(self, tangents: np.ndarray) -> list[Shift]:
+        found = []
+        for waveform, bandwidth, columns, factors, moved in self._slopes(tangents).directions():
+            ends = waveform.envelope.edges[[0, -1]][:: int(self._sign)].tolist()
+            words = (word for word, own in zip(waveform.words, moved, strict=True) if own)
+            wires = Wires.all_wires([support(word, self.wires)[1] for word in words])
+            make = partial(self._shifted, waveform, ends)
+            found.append(Shift(make, bandwidth, columns, factors, wires))
+        return found
 
-        return make
+    def _shifted(self, waveform: Waveform, ends: list[float], shift: Tensor) -> ShapedEvolution:
+        return self._shaped(waveform, shift, *ends)

@@ -1,0 +1,109 @@
+"""Jumps of a pulse shape that move with a parameter.
+
+JAX gives a jump the derivative 0. The true one has a spike there, a *kick*, whose weight is the
+change of the shape's area around the jump that the smooth derivative does not explain.
+"""
+
+import numpy as np
+
+from ...kernels import envelope
+from ...kernels.envelope import Envelope
+from .shapes import Shapes
+
+_TRIES = 6  # steps, each a sixteenth of the last
+
+
+def generic(count: int) -> np.ndarray:
+    """Weights between 1 and 2 that no ordinary sum of terms cancels."""
+    return 1 + np.sqrt(np.arange(count) * np.e + 2) * 1000 % 1
+
+
+def inside(shapes: Shapes, fitted: Envelope) -> np.ndarray:
+    """The ends of the window, moved in past any jump that is meant to lie on them."""
+    ends = fitted.edges[[0, -1]]
+    return ends + np.array([1, -1]) * min(16 * shapes.resolution * np.abs(ends).max(), np.ptp(ends))
+
+
+def moving(
+    shapes: Shapes, values: np.ndarray, tangents: np.ndarray, fitted: Envelope
+) -> np.ndarray:
+    """For each break of the envelope and each column, whether a jump there moves with it."""
+    low, high = inside(shapes, fitted)
+    inner = np.flatnonzero((low < fitted.breaks) & (fitted.breaks < high))
+    found = np.zeros((len(fitted.breaks), tangents.shape[1]), dtype=bool)
+    window = np.ptp(fitted.edges)
+    times = (
+        fitted.breaks[inner] + np.array([[-1], [1]]) * 1e-12 * np.abs([low, high]).max()
+    ).ravel()
+    scale = fitted.peaks.max(axis=0)[: shapes.num_functions]
+
+    def moves(direction: np.ndarray) -> np.ndarray:
+        """A jump that passes a time changes the shape there at once, however short the step."""
+        longest = _step(shapes.resolution**0.5 * 16, values, direction, window)
+        changes = []
+        for step in (longest, longest / 16):
+            before, after = (shapes(values + sign * step * direction, times)[0] for sign in (-1, 1))
+            changes.append(np.abs(before + after - 2 * middle))
+        is_abrupt = (changes[1] > changes[0] / 4) & (changes[1] > 1000 * shapes.resolution * scale)
+        return is_abrupt.any(axis=1).reshape(2, -1).any(axis=0)
+
+    if inner.size:
+        middle = shapes(values, times)[0]
+        if moves(tangents @ generic(tangents.shape[1])).any():
+            for column in np.flatnonzero(tangents.any(axis=0)):
+                found[inner, column] = moves(tangents[:, column])
+    return found
+
+
+def kicks(
+    shapes: Shapes, values: np.ndarray, tangents: np.ndarray, fitted: Envelope
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times of the jumps that move, and their kicks: by time, function and column.
+
+    ``fitted`` holds the shapes, then their smooth derivatives by function and column.
+    """
+    moves, breaks, count = (
+        moving(shapes, values, tangents, fitted),
+        fitted.breaks,
+        shapes.num_functions,
+    )
+    found = np.zeros((len(breaks), count, tangents.shape[1]))
+    for column in np.flatnonzero(moves.any(axis=0)):
+        own = np.flatnonzero(moves[:, column])
+        cells = (breaks[own] + np.array([breaks[own - 1], breaks[own + 1]])) / 2
+        smooth = _areas(fitted, cells)[:, count:].reshape(len(own), count, -1)[:, :, column]
+        whole, error = _area_slopes(shapes, values, tangents[:, column], cells, fitted)
+        found[own, :, column] = np.where(np.abs(whole - smooth) > error, whole - smooth, 0)
+    return breaks[moves.any(axis=1)], found[moves.any(axis=1)]
+
+
+def _areas(fitted: Envelope, cells: np.ndarray) -> np.ndarray:
+    return fitted.integrals(cells[1]) - fitted.integrals(cells[0])
+
+
+def _step(share: float, values: np.ndarray, direction: np.ndarray, window: float) -> float:
+    """A small step along a direction. A power of two is exact in single precision too."""
+    size = max(np.abs(values[direction != 0]).max(), window) / np.abs(direction).max()
+    return 2.0 ** np.round(np.log2(share * size))
+
+
+def _area_slopes(
+    shapes: Shapes, values: np.ndarray, direction: np.ndarray, cells: np.ndarray, fitted: Envelope
+) -> tuple[np.ndarray, float]:
+    """The derivatives of the shapes' areas in each cell, and the size of their rounding errors."""
+
+    def areas(step: float) -> np.ndarray:
+        moved = values + step * direction
+        own = envelope.fit(lambda times: shapes(moved, times)[0], cells.min(), cells.max())
+        return _areas(own, cells)
+
+    step = _step(shapes.resolution**0.25, values, direction, np.ptp(fitted.edges))
+    for _ in range(_TRIES):
+        near, far = ((areas(own) - areas(-own)) / (2 * own) for own in (step, 2 * step))
+        if np.abs(near - far).max() < shapes.resolution**0.4 * np.abs(near).max():
+            return (4 * near - far) / 3, shapes.resolution**0.7 * np.abs(near).max()
+        step /= 16
+    raise ValueError(
+        "ParametrizedEvolution: a trained parameter moves a jump of a pulse shape in a way that "
+        "has no derivative at this value. Move the parameter a little, or give the edge a slope."
+    )

@@ -1,0 +1,158 @@
+"""The user's functions of time, traced by JAX once and compiled once for each form."""
+
+import math
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from cachetools import LRUCache
+
+from ... import arrays
+from ...arrays import Tensor
+
+_CHUNK = 33 * 32  # JAX compiles anew for every array shape, so it only ever sees this one
+
+_COMPILED: LRUCache = LRUCache(64)
+_GUARD = threading.Lock()
+
+
+def _in_double_precision() -> Any:
+    import jax
+
+    return jax.enable_x64() if hasattr(jax, "enable_x64") else jax.experimental.enable_x64()
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """Real functions of a time and of a flat vector of real variables.
+
+    The variables are the entries of the arguments, then of the traced values that the functions
+    close over; a complex array gives its real parts, then its imaginary ones.
+    """
+
+    jaxpr: Any
+    constants: tuple  # of the jaxpr; None for one that is traced, and so a variable
+    form: Hashable  # equal for jaxprs that compute the same
+    resolution: float  # the relative rounding error of the user's numbers
+
+    @property
+    def num_functions(self) -> int:
+        return int(self.jaxpr.outvars[0].aval.shape[0])
+
+    def __call__(
+        self, values: np.ndarray, times: np.ndarray, tangents: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The functions at each time, and their derivatives along the columns of ``tangents``."""
+        tangents = np.zeros((len(values), 1)) if tangents is None else tangents
+        padded = np.resize(times, -(-len(times) // _CHUNK) * _CHUNK).reshape(-1, _CHUNK)
+        fixed = [own for own in self.constants if own is not None]
+        with _in_double_precision():
+            compiled = self._compiled(fixed, values, tangents, padded[0])
+            parts = [compiled(fixed, values, tangents, chunk) for chunk in padded]
+            found, slopes = (np.concatenate(own)[: len(times)] for own in zip(*parts, strict=True))
+        return found, slopes
+
+    def _compiled(self, *example: Any) -> Callable:
+        import jax
+
+        def with_slopes(fixed: list, values: Tensor, tangents: Tensor, time: Tensor) -> tuple:
+            def along(tangent: Tensor) -> tuple:
+                return jax.jvp(lambda own: self._at(fixed, own, time), (values,), (tangent,))
+
+            return jax.vmap(along, 1, (None, 1))(tangents)
+
+        key = self.form, example[2].shape
+        with _GUARD:
+            compiled = _COMPILED.get(key)
+        if compiled is None:
+            over_times = jax.vmap(with_slopes, (None, None, None, 0))
+            compiled = jax.jit(over_times).lower(*example).compile()
+            with _GUARD:
+                _COMPILED[key] = compiled
+        return compiled
+
+    def _at(self, fixed: list, values: Tensor, time: Tensor) -> Tensor:
+        import jax
+
+        closed = zip(self.jaxpr.constvars, self.constants, strict=True)
+        arguments = [var.aval for var in self.jaxpr.invars[:-1]]
+        avals = [*arguments, *(var.aval for var, own in closed if own is None)]
+        sizes = (math.prod(aval.shape) * (1 + (aval.dtype.kind == "c")) for aval in avals)
+        edges = pairwise(accumulate(sizes, initial=0))
+        inputs = [_array(values[a:b], aval) for (a, b), aval in zip(edges, avals, strict=True)]
+        traced, others = iter(inputs[len(arguments) :]), iter(fixed)
+        constants = [next(traced if own is None else others) for own in self.constants]
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs[: len(arguments)], time)[0]
+
+
+def trace(function: Callable, arguments: Sequence[Tensor]) -> tuple[Shapes, list[Tensor]]:
+    """For a real vector ``function(arguments, time)``. Also returns the values it closes over."""
+    import jax
+
+    is_single = jax.dtypes.canonicalize_dtype(float) == np.float32
+    with _in_double_precision():
+        kinds = [complex if arrays.is_complex(own) else float for own in arguments]
+        examples = map(jax.ShapeDtypeStruct, map(qml.math.shape, arguments), kinds)
+        closed = jax.make_jaxpr(function)(list(examples), jax.ShapeDtypeStruct((), float))
+    is_traced = [isinstance(own, jax.core.Tracer) for own in closed.consts]
+    pairs = list(zip(closed.consts, is_traced, strict=True))
+    captured = [own for own, traced in pairs if traced]
+    is_single = is_single or any(own.dtype in (np.float32, np.complex64) for own in captured)
+    shapes = Shapes(
+        closed.jaxpr,
+        tuple(None if traced else np.array(own) for own, traced in pairs),
+        (_form(closed.jaxpr), *is_traced),
+        float(np.finfo(np.float32 if is_single else float).eps),
+    )
+    return shapes, captured
+
+
+def entries(array: Tensor) -> list[Tensor]:
+    """The real variables that an array stands for."""
+    if arrays.is_complex(array):
+        return entries(qml.math.real(array)) + entries(qml.math.imag(array))
+    if not qml.math.ndim(array):
+        return [array]
+    if arrays.framework(array) == "jax" and not arrays.is_traced(array):
+        import jax
+
+        return list(np.ravel(array) if not isinstance(array, jax.core.Tracer) else array.ravel())
+    return list(qml.math.reshape(array, (-1,)))
+
+
+def _array(flat: Tensor, aval: Any) -> Tensor:
+    if aval.dtype.kind == "c":
+        flat = flat[: len(flat) // 2] + 1j * flat[len(flat) // 2 :]
+    return flat.reshape(aval.shape).astype(aval.dtype)
+
+
+def _form(jaxpr: Any) -> Hashable:
+    """What a jaxpr computes from its inputs and constants.
+
+    A function can be new at every call, or read a global that has changed, so it is no key itself.
+    """
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    outputs = (var for equation in jaxpr.eqns for var in equation.outvars)
+    numbers = {id(var): number for number, var in enumerate([*inputs, *outputs])}
+
+    def name(var: Any) -> Hashable:
+        if id(var) in numbers:
+            return numbers[id(var)]
+        return str(var.aval), np.asarray(var.val).tobytes()
+
+    def setting(value: Any) -> Hashable:
+        if isinstance(value, tuple | list):
+            return type(value), *map(setting, value)
+        if hasattr(value, "consts") and not value.consts:
+            return _form(value.jaxpr)
+        return value if isinstance(value, Hashable) else object()
+
+    equations = (
+        (own.primitive, *map(name, own.invars), setting(sorted(own.params.items())))
+        for own in jaxpr.eqns
+    )
+    return *(str(var.aval) for var in inputs), *equations, *map(name, jaxpr.outvars)
