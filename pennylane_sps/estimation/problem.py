@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
+from itertools import product
 
 import numpy as np
 from pennylane.devices import Device
@@ -84,25 +85,24 @@ class Problem:
             self.norm = conditions.norm
             self.sites = find_sites(tape, linearised.tangents, options, device, conditions, True)
             self.operations = frozen_operations(tape)
-            for setting in settings:
-                for site in self.sites:
-                    families = {
-                        own: _family(
-                            replacing(self.operations, site, own.sent, None), own, setting, device
-                        )
-                        for own in {recipe.replacement for recipe in site.recipes}
-                    }
-                    self.readings += [
-                        Reading(
-                            r, setting, families[r.replacement], site.columns[r.term.columns], site
-                        )
-                        for r in site.recipes
-                    ]
+            # The settings of a recipe stay together, so that a simulator finds its gates cached.
+            for site in self.sites:
+                family = cache(partial(self._site_family, site))
+                for recipe, setting in product(site.recipes, settings):
+                    columns, own = (
+                        site.columns[recipe.term.columns],
+                        family(recipe.replacement, setting),
+                    )
+                    self.readings.append(Reading(recipe, setting, own, columns, site))
             if (tangents := linearised.tangents.get(len(tape.operations))) is not None:
                 self._add_observable(Observable(tape.measurements[0].obs, tangents), sampled)
         if not sampled:
             paths = (reading.recipe.term.path for reading in self.readings)
             self.options = options.exact_if_possible(paths, self._exact_circuits)
+
+    def _site_family(self, site: Site, replacement: Replacement, setting: Setting) -> Family:
+        make = replacing(self.operations, site, replacement.sent, None)
+        return _family(make, replacement, setting, self.device)
 
     def _exact_circuits(self, options: Options) -> int:
         parts = (reading.recipe for reading in self.readings)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
+from pennylane.pulse.rydberg import RydbergSettings
 from scipy.spatial.distance import pdist
 
 from ..arrays import Tensor
@@ -20,7 +21,7 @@ def read_drive(op: Operator, device: Analog) -> tuple[Drive, list[Tensor]]:
     whole = [pulse for pulse in pulses if set(pulse.wires) == set(op.wires)]
     local = [pulse for pulse in pulses if set(pulse.wires) != set(op.wires)]
     is_driven = (callable(pulse.amplitude) or pulse.amplitude != 0 for pulse in local)
-    if not hasattr(settings, "register") or len(whole) != 1 or any(is_driven):
+    if not isinstance(settings, RydbergSettings) or len(whole) != 1 or any(is_driven):
         raise ValueError(
             f"{NAME}: an analog device runs qml.pulse.rydberg_interaction plus one rydberg_drive "
             "on all its atoms. Any other drive must be a local detuning, with an amplitude of 0."

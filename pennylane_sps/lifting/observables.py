@@ -118,6 +118,9 @@ def by_terms(tape: QuantumScript) -> tuple[QuantumScript, Postprocess]:
 
     The forward circuit then holds the coefficients' derivatives, which cost no circuit.
     """
+    values = tape.get_parameters(trainable_only=False)
+    if arrays.framework(*values) == "autograd" and arrays.orders_wanted(values) > 1:
+        return tape, only  # PennyLane would leave the Hessian of such a product in a stale box
     measurements: list[MeasurementProcess] = []
     places: dict[Operator, int] = {}
     sums: list[int | list[tuple[Tensor, int | None]]] = []
@@ -138,14 +141,14 @@ def by_terms(tape: QuantumScript) -> tuple[QuantumScript, Postprocess]:
         return tape, only
 
     def combine(result: Any) -> Any:
-        values = result if len(measurements) > 1 else [result]
+        measured = result if len(measurements) > 1 else [result]
         ones = np.ones(() if tape.batch_size is None else tape.batch_size)
 
         def total(terms: list[tuple[Tensor, int | None]]) -> Tensor:
-            parts = [arrays.product(c, ones if k is None else values[k]) for c, k in terms]
+            parts = [arrays.product(c, ones if k is None else measured[k]) for c, k in terms]
             return reduce(arrays.add, parts)
 
-        found = tuple(values[own] if isinstance(own, int) else total(own) for own in sums)
+        found = tuple(measured[own] if isinstance(own, int) else total(own) for own in sums)
         return found if len(found) > 1 else found[0]
 
     def postprocess(results: Sequence[Any]) -> Any:

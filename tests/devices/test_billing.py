@@ -6,6 +6,8 @@ import pytest
 from oracles import (
     CROSS_RESONANCE,
     MIXED_AT,
+    X,
+    Y,
     Z,
     cross_resonance,
     is_unbiased,
@@ -80,20 +82,32 @@ def test_the_limits_add_no_bias_and_error_bars_hold(limits):
     assert np.mean([abs(run.value - CROSS_RESONANCE) < 1.96 * run.std_error for run in runs]) > 0.86
 
 
+class Recording(qml.devices.DefaultQubit):
+    def execute(self, circuits, execution_config=None):
+        self.sent = [tape.shots.total_shots for tape in circuits]
+        return super().execute(circuits, execution_config)
+
+
 def test_a_forward_circuit_is_pooled_from_its_parts():
     def circuit():
         qml.RX(1.0, 0)
-        return qml.var(Z(0)), qml.probs(0), qml.sample(Z(0)), qml.counts(wires=0), qml.expval(Z(0))
+        return (
+            qml.var(Z(0)),
+            qml.probs(op=Z(0)),
+            qml.sample(Z(0)),
+            qml.counts(Z(0)),
+            qml.expval(Z(0)),
+        )
 
-    qnode = ours(circuit, shots=(101, 20), max_shots=7)
-    results, shots, _ = shots_sent(qnode, qnode)
-    assert shots.max() <= 7 and shots.sum() == 121
+    qnode = ours(circuit, device := Recording(seed=0), shots=(101, 20), max_shots=7)
+    results = qnode()
+    assert max(device.sent) <= 7 and sum(device.sent) == 121
     for total, (variance, probabilities, samples, counts, mean) in zip(
         (101, 20), results, strict=True
     ):
-        assert samples.shape == (total,) and counts["1"] == np.sum(samples == -1)
+        assert samples.shape == (total,) and counts[-1] == np.sum(samples == -1)
         assert [mean, variance] == pytest.approx([samples.mean(), samples.var()])
-        assert probabilities[1] == pytest.approx(counts["1"] / total)
+        assert probabilities[1] == pytest.approx(counts[-1] / total)
 
 
 @pytest.mark.parametrize("approx", [None, "diag"])

@@ -14,6 +14,7 @@ from oracles import (
     truth,
 )
 from pennylane import numpy as pnp
+from qiskit.providers.fake_provider import GenericBackendV2
 
 import pennylane_sps as sps
 
@@ -80,7 +81,7 @@ def test_it_makes_no_circuit_much_deeper_than_the_forward_one():
         qml.TrotterProduct(qml.sum(*(Z(j) @ Z(j + 1) + p * X(j) for j in range(4))), 1.0)
         return qml.expval(Z(0) @ Z(2) @ Z(4))
 
-    qnode = ours(circuit, qml.device("qiskit.aer", wires=5))
+    qnode = ours(circuit, qml.device("qiskit.remote", wires=5, backend=GenericBackendV2(5, seed=0)))
     cost = sps.grad(qnode, total_shots=10**6, rule=sps.Auto()).cost(pnp.array(0.3))
     assert "Reflection" not in cost.rules and cost.two_qubit_gates <= 1.5 * 8 + 6
 

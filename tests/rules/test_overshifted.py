@@ -95,7 +95,7 @@ def test_a_parameter_of_many_gates_is_shifted_in_all_at_once(rule):
     expected = truth(circuit, point)
     exact = sps.estimate_gradient(ours(circuit, rule=rule))(point)
     assert exact.value == pytest.approx(expected, abs=1e-8) and exact.num_circuits <= 10
-    sampled = sps.estimate_gradient(ours(circuit, rule=rule), total_shots=10**5)
+    sampled = sps.estimate_gradient(ours(circuit, rule=rule), total_shots=3000)
     found = sampled(point)
     assert found.num_circuits <= 30 and np.all(np.abs(found.value - expected) < 5 * found.std_error)
     assert sampled.cost(point).rules == ("Overshifted",) * 20
