@@ -13,7 +13,7 @@ from .spectral import eigensystem
 from .splitting import FORMULAS, Formula, Layers
 from .splitting_bound import error_bound
 
-MAX_TRUE_ERROR_WIRES = 8  # up to here, it takes less time than a device needs to read the circuit
+MAX_TRUE_ERROR_WIRES = 8  # each wire more takes eight times as long, for every piece of a split
 MAX_ROTATIONS = 1_000_000
 
 
@@ -81,47 +81,59 @@ def _error(
     """The error or a bound on it, unless less work shows that it is more than allowed."""
     if generator.num_wires > MAX_TRUE_ERROR_WIRES:
         return error_bound(generator, layers, formula, time, steps)
-    energies, vectors = eigensystem(generator)
-    first, *_ = bases = _bases((generator, layers))
-    factors = formula.factors(len(layers))
-
-    def step(states: np.ndarray) -> np.ndarray:
-        """In the eigenbasis of the first layer, where a step starts and ends."""
-        previous = 0
-        for layer, share in factors:
-            if layer != previous:
-                change = bases[2 + min(layer, previous)]
-                states = multiply(change if layer > previous else change.conj().T, states)
-            states = np.exp(1j * share * time / steps * bases[1][layer])[:, None] * states
-            previous = layer
-        return states
-
-    def exactly(states: np.ndarray) -> np.ndarray:
-        inner = multiply(vectors.conj().T, multiply(first, states))
-        turned = multiply(vectors, np.exp(1j * time * energies)[:, None] * inner)
-        return multiply(first.conj().T, turned)
-
-    dimension = len(energies)
-    if 16 * steps <= dimension:  # one state is enough to rule out most candidates
-        state = probe = np.exp(1j * np.arange(dimension)[:, None] ** 2) / np.sqrt(dimension)
-        for _ in range(steps):
-            state = step(state)
-        if (at_least := float(np.linalg.norm(state - exactly(probe)))) > allowed:
-            return at_least
+    (bases,) = _bases((generator, layers))
+    dimension = 2**generator.num_wires
+    if 32 * steps <= dimension:
+        # A few rounds of the power method rule out nearly every candidate that would fail. The
+        # formula is symmetric, so the adjoint of the difference is that for the opposite time.
+        probe = np.exp(1j * np.arange(dimension)[:, None] ** 2) / np.sqrt(dimension)
+        for own in (time, -time) * 3:
+            state = probe
+            for _ in range(steps):
+                state = bases.step(formula, own / steps, state)
+            state -= bases.evolve(own, probe)
+            if (at_least := float(np.linalg.norm(state))) > allowed:
+                return at_least
+            probe = state / (at_least or 1.0)
     identity = np.eye(dimension)
-    difference = np.linalg.matrix_power(step(identity), steps) - exactly(identity)
+    product = np.linalg.matrix_power(bases.step(formula, time / steps, identity), steps)
+    difference = product - bases.evolve(time, identity)
     return math.sqrt(np.linalg.eigvalsh(difference.conj().T @ difference)[-1])
 
 
+@dataclass(frozen=True)
+class _Bases:
+    """The eigenbases of a sum and its layers. States are in that of the first layer."""
+
+    energies: np.ndarray  # a row for each layer, then one for the sum
+    changes: tuple[np.ndarray, ...]  # from each layer's basis to the next; last, to the sum's
+
+    @property
+    def nbytes(self) -> int:
+        return sum(change.nbytes for change in self.changes)
+
+    def step(self, formula: Formula, time: float, states: np.ndarray) -> np.ndarray:
+        previous = 0
+        for layer, share in formula.factors(len(self.changes)):
+            if layer != previous:
+                change = self.changes[min(layer, previous)]
+                states = multiply(change if layer > previous else change.conj().T, states)
+            states = np.exp(1j * share * time * self.energies[layer])[:, None] * states
+            previous = layer
+        return states
+
+    def evolve(self, time: float, states: np.ndarray) -> np.ndarray:
+        change, phases = self.changes[-1], np.exp(1j * time * self.energies[-1])
+        return multiply(change.conj().T, phases[:, None] * multiply(change, states))
+
+
 @remembered
-def _bases(split: tuple[PauliSum, Layers]) -> tuple[np.ndarray, ...]:
-    """The first layer's eigenvectors, all the eigenvalues, then each change to the next basis."""
+def _bases(split: tuple[PauliSum, Layers]) -> tuple[_Bases]:
     generator, layers = split
-    energies, vectors = zip(*(eigensystem(_part(generator, own)) for own in layers), strict=True)
-    changes = (after.conj().T @ before for before, after in pairwise(vectors))
-    return vectors[0], np.array(energies), *changes
-
-
-def _part(generator: PauliSum, members: tuple[int, ...]) -> PauliSum:
-    words = tuple(generator.words[k] for k in members)
-    return PauliSum(words, generator.coefficients[list(members)])
+    parts = [
+        PauliSum(tuple(generator.words[k] for k in own), generator.coefficients[list(own)])
+        for own in layers
+    ]
+    energies, vectors = zip(*map(eigensystem, [*parts, generator]), strict=True)
+    pairs = [*pairwise(vectors[:-1]), (vectors[0], vectors[-1])]
+    return (_Bases(np.array(energies), tuple(after.conj().T @ before for before, after in pairs)),)
