@@ -65,14 +65,14 @@ def gates_run(qnode, x):
 @pytest.mark.parametrize(
     "lowering, gates, tolerance",
     [
-        ("unitary", {"QubitUnitary"}, 1e-9),
-        ("native", {"Evolution"}, 1e-9),
-        ("trotter", set(), 8 * 0.9 * 1e-3),
+        ("unitary", {"QubitUnitary"}, 1e-9),  # the rotation goes inside it
+        ("native", {"Evolution", "PauliRot"}, 1e-9),
+        ("trotter", {"PauliRot"}, 8 * 0.9 * 1e-3),
     ],
 )
 def test_a_chosen_lowering_is_what_runs(lowering, gates, tolerance):
     found, names = gates_run(ours(circuit, sampler="gauss", lowering=lowering), POINT)
-    assert names == {"RY", "PauliRot", *gates}
+    assert names == {"RY", *gates}
     assert found == pytest.approx(truth(circuit, POINT), abs=tolerance)
 
 
