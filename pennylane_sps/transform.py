@@ -121,6 +121,7 @@ def _stochastic_shift(
         max_circuits: the most circuits that one gradient may take.
         min_shots: the fewest shots of any one circuit. Fewer split times are drawn to keep it.
         max_shots: the most shots of any one circuit. One that needs more is sent several times.
+        progress: whether a long run shows a bar. By default, in a terminal or a notebook.
         device: where the tapes will run. A QNode fills it in; a tape is not batched without it.
 
     >>> @qml.qnode(qml.device("default.qubit"))
@@ -197,7 +198,7 @@ def _hidden_values(tapes: Sequence[QuantumScript]) -> list[arrays.Tensor]:
 
 def _send(execute: Execute, tapes: Sequence[QuantumScript], given: dict[str, Any]) -> Sequence[Any]:
     options, target = _parse(given["device"], {k: given[k] for k in given.keys() - _OWN_KEYWORDS})
-    return send(execute, tapes, options.billing_on(target.device))
+    return send(execute, tapes, options.billing_on(target.device), target.device, options.progress)
 
 
 install(stochastic_shift, is_ours, Target, _hidden_values, refusals.check_foreign_transform, _send)

@@ -13,12 +13,12 @@ import pennylane as qml
 from ..algebra.reader import TRACED
 from ..arrays import fingerprint
 from ..checks import check_choice, check_count, check_size
-from ..devices.execution import TASKS, Runner
 from ..devices.progress import progress_bar
 from ..lifting.expansion import Expander
 from ..plan.arguments import Argnum, Arguments
 from ..plan.linearise import check_qnode, linearise
 from ..plan.options import Options
+from ..plan.runner import TASKS, Runner
 from ..plan.seeding import draws_for, identify
 from ..sampling.draws import Draws
 from ..transform import inherited
@@ -170,7 +170,9 @@ class GradientEstimator:
                     Experiment(estimator, shots, circuits, self.precision is not None)
                 )
                 least_tapes = 1 if self.executor is None else TASKS
-                return experiments[-1].run(draws, lambda tapes: runner(tapes, advance), least_tapes)
+                return experiments[-1].run(
+                    draws, lambda tapes, read: runner(tapes, advance, read), least_tapes
+                )
 
             if self.precision is None:
                 return run(budget, self.options.max_circuits)

@@ -5,15 +5,13 @@ were finished.
 """
 
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from pennylane.tape import QuantumScript
 
 from ..devices.billing import num_jobs
 from ..devices.capabilities import capabilities_of
-from ..plan.batches import Batch
+from ..plan.batches import Batch, Run
 from ..sampling.draws import Draws
 from ..sampling.nodes import share_out
 from .error_bars import FlatEstimate, averaged
@@ -22,8 +20,6 @@ from .result import Cost
 
 _SHOTS_PER_ROUND = 25_000  # large budgets get more rounds, so that a failure loses less
 _MAX_ROUNDS = 4
-
-Run = Callable[[list[QuantumScript]], list]
 
 
 @dataclass(frozen=True)
@@ -62,6 +58,7 @@ class Experiment:
             wanted = max(wanted, 2) if given is None else min(given, 2)
             self.num_rounds = int(max(1, min(wanted, affordable)))
             self.design = self._design()
+        self.problem.check_memory(estimator.widths * self.design.limits)
         self.rounds: list[Round] = []
 
     @property
@@ -138,7 +135,7 @@ class Experiment:
 
     def run(self, draws: Draws, run: Run, least_tapes: int) -> FlatEstimate:
         for allocation, batch in self.drawn(draws, least_tapes):
-            means, variances = batch.collect(run(batch.tapes())) or [np.zeros(0)] * 2
+            means, variances = batch.measure(run) or [np.zeros(0)] * 2
             found = means, variances / batch.dealt.repeats
             self.rounds.append(
                 allocation.outcome(*(_spread(own, allocation.shots) for own in found))

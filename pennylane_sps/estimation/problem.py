@@ -16,12 +16,14 @@ from ..devices.capabilities import capabilities_of
 from ..gates.base import Term
 from ..host.recording import quietly
 from ..kernels.pauli import PauliSum
-from ..plan.batches import Batch, Family, can_broadcast, replacing, state_size
+from ..plan.batches import Batch, Family, state_size
 from ..plan.conditions import least_shots
 from ..plan.linearise import Linearised
+from ..plan.memory import check_memory
 from ..plan.options import Options
 from ..plan.readout import Observable
-from ..plan.sites import Site, find_sites, frozen_operations
+from ..plan.sharing import Surroundings
+from ..plan.sites import Site, find_sites
 from ..rules.base import Conditions, Recipe, Replacement
 from ..sampling.paths import Point
 from .settings import Setting, pauli_setting, settings_for
@@ -84,7 +86,8 @@ class Problem:
             )
             self.norm = conditions.norm
             self.sites = find_sites(tape, linearised.tangents, options, device, conditions, True)
-            self.operations = frozen_operations(tape)
+            self._around = Surroundings(tape, options, device)
+            self.operations = self._around.operations
             # The settings of a recipe stay together, so that a simulator finds its gates cached.
             for site in self.sites:
                 family = cache(partial(self._site_family, site))
@@ -101,8 +104,7 @@ class Problem:
             self.options = options.exact_if_possible(paths, self._exact_circuits)
 
     def _site_family(self, site: Site, replacement: Replacement, setting: Setting) -> Family:
-        make = replacing(self.operations, site, replacement.sent, None)
-        return _family(make, replacement, setting, self.device)
+        return _family(self._around.sent(site, replacement), replacement, setting, self.device)
 
     def _exact_circuits(self, options: Options) -> int:
         parts = (reading.recipe for reading in self.readings)
@@ -140,8 +142,17 @@ class Problem:
         return total
 
     def batch(self, least_tapes: int) -> Batch:
-        broadcast = self.options.broadcasts_on(self.device) and can_broadcast(self.tape)
-        return Batch(broadcast, state_size(self.tape, self.device), least_tapes=least_tapes)
+        size = state_size(self.tape, self.device)
+        return Batch(self._around.broadcasts, size, least_tapes=least_tapes)
+
+    def check_memory(self, counts: np.ndarray) -> None:
+        """Refuse a round with so many circuits for each reading, if it cannot fit."""
+        circuits = dict.fromkeys(self.sites, 0)
+        for reading, count in zip(self.readings, counts.tolist(), strict=True):
+            if reading.site is not None:
+                circuits[reading.site] += count
+        with quietly():
+            check_memory(self.tape, self._around, circuits, self.device)
 
 
 def _norm(mp: MeasurementProcess, settings: list[Setting]) -> float:

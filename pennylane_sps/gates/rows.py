@@ -17,8 +17,8 @@ def _with_batches(op: Operator, change: Callable[[Tensor], Tensor]) -> Operator:
     return qml.ops.functions.bind_new_parameters(op, data)
 
 
-def row(op: Operator, index: int) -> Operator:
-    """The operation for one entry of its batch."""
+def row(op: Operator, index: int | np.ndarray) -> Operator:
+    """The operation for one entry of its batch, or for several."""
     return _with_batches(op, lambda datum: datum[index])
 
 

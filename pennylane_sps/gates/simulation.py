@@ -1,5 +1,6 @@
 """Lets ``default.qubit`` apply our operations to its state directly, with no matrix."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,15 +21,23 @@ def simulated(cls: _C) -> _C:
     return cls
 
 
+def is_simulated(op: Operator) -> bool:
+    return apply_operation.dispatch(type(op)) is _apply
+
+
+def evolved(op: Operator, places: Sequence[int], states: np.ndarray) -> np.ndarray:
+    """Apply a `simulated` operation to states with a batch axis, and then an axis for each wire."""
+    own = [place + 1 for place in places]
+    order = [*own, *(axis for axis in range(states.ndim) if axis not in own)]
+    result = op.evolve(states.transpose(order).reshape(2 ** len(own), len(states), -1))
+    shape = (2,) * len(own) + (result.shape[1],) + (2,) * (states.ndim - 1 - len(own))
+    return result.reshape(shape).transpose([order.index(axis) for axis in range(states.ndim)])
+
+
 def _apply(op: Operator, state: Tensor, is_state_batched: bool = False, **_: Any) -> Tensor:
     if arrays.framework(state) != "numpy" or any(map(arrays.is_traced, op.data)):
         with quietly():
             as_matrix = qml.QubitUnitary(op.unitary(), wires=op.wires)
         return apply_operation(as_matrix, state, is_state_batched=is_state_batched)
-    batched = state if is_state_batched else state[None]
-    own = [wire + 1 for wire in op.wires]
-    order = [*own, *(axis for axis in range(batched.ndim) if axis not in own)]
-    evolved = op.evolve(batched.transpose(order).reshape(2 ** len(own), len(batched), -1))
-    shape = (2,) * len(own) + (evolved.shape[1],) + (2,) * (batched.ndim - 1 - len(own))
-    result = evolved.reshape(shape).transpose(np.argsort(order))
+    result = evolved(op, op.wires, state if is_state_batched else state[None])
     return result if is_state_batched or op.batch_size is not None else result[0]

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..devices.execution import Runner
 from ..devices.progress import progress_bar
 from ..host.recording import quietly
 from ..plan.arguments import Arguments
@@ -16,6 +15,7 @@ from ..plan.batches import Batch, joined
 from ..plan.conditions import conditions_of, rounding_error
 from ..plan.linearise import Linearised
 from ..plan.options import Options, Target
+from ..plan.runner import Runner
 from ..plan.sites import Site, find_sites
 from ..rules.base import Recipe
 from ..sampling.draws import Draws

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from pennylane.tape import QuantumScript
 from .. import arrays
 from ..arrays import Tensor
 from ..devices.billing import Billing, Dealt
+from ..devices.simulators import Simulator, simulator_of
 from ..gates.base import Gate
 from ..gates.rows import tiled
 from ..host.recording import quietly
@@ -25,6 +26,7 @@ from .sites import Site
 CHUNK_BYTES = 32 * 2**20  # of states and samples in one broadcast tape
 
 Read = Callable[[Sequence[Tensor], int], list[Tensor]]
+Run = Callable[[list[QuantumScript], Callable[[int, Any], list[Tensor]]], list]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,13 @@ class Family:
 
 def rows(results: Sequence[Tensor], num_circuits: int) -> list[Tensor]:
     """The plainest ``read``: every result, flattened."""
-    return [arrays.reshape(qml.math.asarray(result), (num_circuits, -1)) for result in results]
+    shape = num_circuits, -1
+    return [
+        own.reshape(shape)
+        if type(own) in (np.ndarray, np.float64)
+        else arrays.reshape(qml.math.asarray(own), shape)
+        for own in results
+    ]
 
 
 class Batch:
@@ -147,12 +155,19 @@ class Batch:
             raise ValueError(
                 f"Expected the results of {len(self._packed)} tapes, not {len(results)}."
             )
-        if not len(results):
+        return self._gathered(list(starmap(self._read, enumerate(results))))
+
+    def measure(self, run: Run) -> list[Tensor]:
+        """Run the tapes and `collect`, reading each result as it arrives: no samples pile up."""
+        return self._gathered(run(self.tapes(), self._read))
+
+    def _read(self, index: int, result: Any) -> list[Tensor]:
+        family, indices = self._packed[index]
+        return family.read(result if len(family.measurements) > 1 else [result], len(indices))
+
+    def _gathered(self, parts: list[list[Tensor]]) -> list[Tensor]:
+        if not parts:
             return []
-        parts = [
-            family.read(result if len(family.measurements) > 1 else [result], len(indices))
-            for (family, indices), result in zip(self._packed, results, strict=True)
-        ]
         order = np.argsort(np.concatenate([indices for _, indices in self._packed]))
         found = [arrays.concatenate(blocks)[order] for blocks in zip(*parts, strict=True)]
         return [_averaged(values, self.dealt.repeats) for values in found]
@@ -205,7 +220,8 @@ def state_size(tape: QuantumScript, device: Any) -> int:
     """The number of amplitudes that a simulator holds for one circuit."""
     measures_all = any(not mp.wires for mp in tape.measurements)
     wires = (measures_all and getattr(device, "wires", None)) or tape.wires
-    return 2 ** len(wires) * (tape.batch_size or 1)
+    simulator = simulator_of(device) or Simulator()
+    return simulator.state_bytes(len(wires)) // 16 * (tape.batch_size or 1)
 
 
 def joined(

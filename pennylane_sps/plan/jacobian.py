@@ -3,16 +3,14 @@
 import warnings
 from collections.abc import Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pennylane as qml
 from pennylane.measurements import SampleMP, Shots
 from pennylane.tape import QuantumScript
 
 from .. import arrays
 from ..arrays import Tensor
-from ..devices.capabilities import capabilities_of
 from ..gates.base import Gate
 from ..host.recording import quietly
 from ..lifting.tapes import Postprocess, with_plain_values
@@ -20,24 +18,18 @@ from ..rules.base import Replacement
 from ..sampling.nodes import share_out
 from ..sampling.paths import Path, Point
 from .arguments import Argnum
-from .batches import Batch, Family, can_broadcast, joined, replacing, rows, state_size
+from .batches import Batch, Family, joined, rows, state_size
 from .conditions import conditions_of, least_shots, rounding_error
 from .cones import core_of
+from .memory import check_memory
 from .options import Options, Target
 from .orders import OnceDifferentiated, stays_differentiable, tape_class
 from .readout import Readout
 from .seeding import draws_for
-from .sites import Site, find_sites, frozen_operations
+from .sharing import Surroundings
+from .sites import Site, find_sites
+from .sums import WeightedSum, shaped, slopes_of
 from .tangents import tangents_for
-
-
-class _Sum(NamedTuple):
-    """Circuits of a batch, and their weights in some columns of the Jacobian."""
-
-    batch: Batch
-    span: slice
-    columns: np.ndarray
-    weights: Tensor
 
 
 def carries_samples(tape: QuantumScript, target: Target) -> bool:
@@ -70,12 +62,19 @@ class Jacobian:
             self.sites = sites if self.readout.shifted else []
             ancillas = {c.replacement.ancilla for site in self.sites for c in site.recipes}
             self._measurements = {wire: self.readout.with_ancilla(wire) for wire in ancillas}
+            has_gates = any(isinstance(core_of(op), Gate) for op in self.tape.operations)
+            self._is_cached = self._is_second and not has_gates
+            may_share = not (self.is_live or self._is_cached)
+            self._around = Surroundings(self.tape, options, self.device, may_share)
         self.shot_counts: list[int | None] = list(tape.shots) or [None]
         self._least = least_shots(tape, self._billing)
         if not tape.shots:
             paths = (own.term.path for site in self.sites for own in site.recipes)
             self.options = options.exact_if_possible(paths, self._circuits)
-        options.check_circuits(self._circuits(self.options), "This gradient")
+        circuits = {site: self._circuits_at(site, self.options) for site in self.sites}
+        options.check_circuits(sum(circuits.values()), "This gradient")
+        with quietly():
+            check_memory(self.tape, self._around, circuits, self.device)
 
     def _takes_vector(self, path: Path) -> bool:
         """Whether one circuit serves a whole shot vector. If not, each entry draws its own."""
@@ -85,9 +84,11 @@ class Jacobian:
         return None if shots is None else max(1, shots // self._least)
 
     def _circuits(self, options: Options) -> int:
+        return sum(self._circuits_at(site, options) for site in self.sites)
+
+    def _circuits_at(self, site: Site, options: Options) -> int:
         needed = sum(
             recipe.width * min(path.most_nodes(options.count(path, shots, most)), most or np.inf)
-            for site in self.sites
             for recipe in site.recipes
             for path in [recipe.term.path]
             for shots in self.shot_counts[: 1 if self._takes_vector(path) else None]
@@ -108,10 +109,10 @@ class Jacobian:
         fixed = self._batch(vector) if vector else sampled
         batches = [sampled, fixed, plain] if vector else [sampled, plain]
         with quietly():
-            self._operations = frozen_operations(self.tape)
             sums = self._request(sampled, fixed)
             if self.readout.plain:
-                unchanged = Family(lambda _: self._operations, self.readout.plain, rows, False)
+                operations = self._around.operations
+                unchanged = Family(lambda _: operations, self.readout.plain, rows, False)
                 shots = self.shot_counts[0]
                 plain.add(unchanged, (np.zeros(1),), None if shots is None else np.array([shots]))
 
@@ -120,9 +121,9 @@ class Jacobian:
             entries = []
             for entry, own in enumerate(sums):
                 values = {batch: parts[entry % len(parts)] for batch, parts in found.items()}
-                slopes = [self._weighted(values, k, own) for k in range(len(self.readout.shifted))]
+                slopes = slopes_of(own, values, len(self.readout.shifted), self.num_columns)
                 derivatives = self.readout.derivatives(slopes, values[plain], self.num_columns)
-                entries.append(self._shaped(derivatives, self.shot_counts[entry]))
+                entries.append(shaped(derivatives, self.tape, self.shot_counts[entry], self.device))
             return tuple(entries) if vector else entries[0]
 
         has_vectors = vector and fixed.num_circuits + plain.num_circuits > 0
@@ -131,24 +132,25 @@ class Jacobian:
         tapes, recombine = joined(parts, combine)
         for tape in tapes if self.is_live else ():
             tape.trainable_params = arrays.traced_indices(tape.get_parameters(trainable_only=False))
-        if self._is_second and not any(isinstance(core_of(op), Gate) for op in self._operations):
+        if self._is_cached:
             for tape in tapes:  # so that a shift and its opposite find the forward circuit cached
                 is_alike = len(tape.par_info) == len(self.tape.par_info)
                 tape.trainable_params = self.trainable if is_alike else tape.trainable_params
         return tapes, recombine
 
     def _batch(self, vector: Shots | None) -> Batch:
-        broadcast = self.options.broadcasts_on(self.device) and not self.is_live
+        # Tapes that a user sees are broadcast only for a device that runs them so.
+        is_hidden = not self._is_shown or self.options.broadcasts_on(self.device)
         return Batch(
-            broadcast and can_broadcast(self.tape),
+            self._around.broadcasts and is_hidden and not self.is_live,
             state_size(self.tape, self.device),
             self._tape_class,
             shot_vector=vector,
         )
 
-    def _request(self, sampled: Batch, fixed: Batch) -> list[list[_Sum]]:
+    def _request(self, sampled: Batch, fixed: Batch) -> list[list[WeightedSum]]:
         """Add every circuit to its batch. Returns the weighted sums of each entry of the shots."""
-        sums: list[list[_Sum]] = [[] for _ in self.shot_counts]
+        sums: list[list[WeightedSum]] = [[] for _ in self.shot_counts]
         unchanged = None
         for site in self.sites:
             family = cache(partial(self._family, site))
@@ -173,49 +175,18 @@ class Jacobian:
                         span = batch.add(family(replacement), circuits.settings, shares)
                     unchanged = span if replacement.changes_nothing else unchanged
                     weights = arrays.reshape(circuits.weights, (-1, len(columns)))
-                    sums[entry].append(_Sum(batch, span, columns, weights))
+                    sums[entry].append(WeightedSum(batch, span, columns, weights))
         return sums
 
     def _family(self, site: Site, replacement: Replacement) -> Family:
-        whole = partial(replacing, self._operations, site, num_inputs=self.tape.batch_size)
         # In a Hessian, PennyLane's cache runs the circuits of ∂ᵢ∂ⱼ and ∂ⱼ∂ᵢ once if they are plain.
         is_cached = self._is_second and not isinstance(core_of(site.op), Gate)
         measurements, read = self._measurements[replacement.ancilla]
         broadcasts = replacement.broadcasts and not is_cached
-        is_whole = capabilities_of(self.device).evolves and self.options.lowering == "auto"
-        if self.is_live or is_whole or not replacement.merges:
-            return Family(whole(replacement.make), measurements, read, broadcasts)
-        sent, shown = whole(replacement.sent), whole(replacement.make)
-        return Family(sent, measurements, read, broadcasts, shown)
-
-    def _weighted(self, values: dict[Batch, list[Tensor]], quantity: int, sums: list[_Sum]) -> list:
-        """For each column, the derivative of one linear quantity."""
-        if not sums:
-            return [0.0] * self.num_columns
-        first = values[sums[0].batch][quantity]
-        totals = [arrays.like(np.zeros(first.shape[1]), first)] * self.num_columns
-        for batch, span, columns, weights in sums:
-            part = arrays.contract(weights.T, values[batch][quantity][span])
-            for local, column in enumerate(columns):
-                totals[column] = arrays.add(totals[column], part[local])
-        return totals
-
-    def _shaped(self, derivatives: list[list[Tensor]], shots: int | None) -> Any:
-        """Nest and shape the derivatives as ``qml.gradients.param_shift`` does."""
-        inputs = () if self.tape.batch_size is None else (self.tape.batch_size,)
-        wires = getattr(self.device, "wires", None) or self.tape.wires
-        nested = []
-        for mp, columns in zip(self.tape.measurements, derivatives, strict=True):
-            shape = inputs + mp.shape(shots, len(wires))
-            flexible = inputs + (-1,) * (len(shape) - len(inputs))  # the device may have more wires
-            entries = tuple(
-                arrays.reshape(entry, flexible)
-                if qml.math.ndim(entry)
-                else arrays.add(entry, np.zeros(shape))
-                for entry in columns
-            )
-            nested.append(entries[0] if len(entries) == 1 else entries or np.zeros(0))
-        return nested[0] if len(nested) == 1 else tuple(nested)
+        shown = self._around.written_out(site, replacement.make)
+        if self.is_live:
+            return Family(shown, measurements, read, broadcasts)
+        return Family(self._around.sent(site, replacement), measurements, read, broadcasts, shown)
 
 
 def _chosen(argnum: Argnum, num_trainable: int) -> set[int]:

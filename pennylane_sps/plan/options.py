@@ -62,6 +62,7 @@ class Options:
     max_circuits: int = DEFAULT_MAX_CIRCUITS
     min_shots: int | None = None
     max_shots: int | None = None
+    progress: bool | None = None
     is_sampler_open: bool = False  # the user has set neither sampler nor num_samples
 
     @staticmethod
@@ -81,6 +82,7 @@ class Options:
         check_choice("sampler", self.sampler, get_args(Sampler))
         check_choice("lowering", self.lowering, get_args(Kind))
         check_choice("broadcast", self.broadcast, (None, True, False))
+        check_choice("progress", self.progress, (None, True, False))
         check_count("num_samples", self.num_samples)
         check_count("max_circuits", self.max_circuits)
         check_count("min_shots", self.min_shots)

@@ -1,0 +1,154 @@
+"""Folding a tape's gates into the state that they make, for a simulator to measure."""
+
+from collections.abc import Hashable, Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+from pennylane.operation import Channel, Operator
+from pennylane.tape import QuantumScript
+
+from ..devices.simulators import Simulator
+from ..gates.pairs import halved
+from ..gates.register import Register, steps_of, wires_of
+from ..gates.segments import Segment, SharedCircuit, Sweep, opened
+from ..host.recording import quietly
+from ..lifting.tapes import Postprocess, with_plain_values
+from .sharing import needs_state
+
+_PAIRED_SIZE = 64  # of a register on which halving a batch saves more than it costs
+_MAX_SWEEPS = 4
+
+
+class _Folded(NamedTuple):
+    """A tape as the states after its first gates, and the operations that are left."""
+
+    tape: QuantumScript
+    register: Register
+    states: np.ndarray
+    is_batched: bool
+    rest: list[Operator]
+
+
+def circuit_of(tape: QuantumScript) -> SharedCircuit | None:
+    """The circuit that the tape shares with others. Such a tape begins with a segment."""
+    first = tape.operations[0] if tape.operations else None
+    return first.circuit if isinstance(first, Segment) else None
+
+
+def written_out(tape: QuantumScript) -> QuantumScript:
+    if circuit_of(tape) is None:
+        return tape
+    return type(tape)(opened(tape.operations), tape.measurements, tape.shots, [])
+
+
+class Folder:
+    """Folds the tapes that share a circuit, and those with a gate too wide for a matrix."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator = simulator
+        self._sweeps: dict[tuple[SharedCircuit, Register], Sweep] = {}
+
+    def __call__(self, tapes: Sequence[QuantumScript]) -> tuple[list[QuantumScript], Postprocess]:
+        """Tapes to run instead, and what makes the given tapes' results of theirs."""
+        groups: dict[Hashable, dict[int, Any]] = {}
+        for index, tape in enumerate(tapes):
+            key: Hashable = index
+            circuit = circuit_of(tape)
+            if circuit is None or (own := self._by_segments(tape, circuit)) is None:
+                own = self._leading_gates(written_out(tape))
+            elif circuit.broadcasts and tape.batch_size != 1:
+                key = own.register, tape.shots, *map(id, tape.measurements)
+            groups.setdefault(key, {})[index] = own
+        with quietly():
+            sent = [_as_tape(list(group.values())) for group in groups.values()]
+        places = [_places(group) for group in groups.values()]
+
+        def unpack(results: Sequence[Any]) -> list[Any]:
+            found = {
+                index: _rows(result, rows)
+                for own, result in zip(places, results, strict=True)
+                for index, rows in own.items()
+            }
+            return [found[index] for index in range(len(found))]
+
+        return sent, unpack
+
+    def _by_segments(self, tape: QuantumScript, circuit: SharedCircuit) -> _Folded | None:
+        steps: list[Operator] = []
+        with quietly():
+            for op in tape.operations:
+                is_first = len(steps) == 1 and steps[0].stop == 0
+                if (own := [op] if isinstance(op, Segment) else steps_of(op, is_first)) is None:
+                    return None
+                steps += own
+            if circuit.has_channels and not self._simulator.is_mixed:
+                return None
+            register = Register(wires_of(tape.operations), circuit.has_channels)
+            is_paired = not register.is_mixed and register.size >= _PAIRED_SIZE
+            halves = halved(steps) if is_paired else None
+        sweep, states = self._sweep(circuit, register), None
+        for op in steps if halves is None else halves.operations:
+            is_shared = isinstance(op, Segment)
+            states = sweep.applied(op, states) if is_shared else register.advanced([op], states)
+        states = register.or_zero(states)
+        states = states if halves is None else halves.restore(states)
+        return _Folded(tape, register, states, tape.batch_size is not None, [])
+
+    def _sweep(self, circuit: SharedCircuit, register: Register) -> Sweep:
+        sweep = self._sweeps.pop((circuit, register), None) or Sweep(circuit, register)
+        self._sweeps[circuit, register] = sweep
+        if len(self._sweeps) > _MAX_SWEEPS:
+            del self._sweeps[next(iter(self._sweeps))]
+        return sweep
+
+    def _leading_gates(self, tape: QuantumScript) -> _Folded | QuantumScript:
+        """Fold the unitary gates up to the last that needs it. The device runs the rest."""
+        if not needs_state(tape.operations, self._simulator):
+            return tape
+        steps: list[Operator] = []
+        count = length = 0
+        with quietly():
+            for index, op in enumerate(tape.operations):
+                own = None if steps_of(op, index == 0) is None else steps_of(_plain(op), index == 0)
+                if own is None or any(isinstance(step, Channel) for step in own):
+                    break
+                steps += own
+                if needs_state(own, self._simulator):
+                    count, length = index + 1, len(steps)
+        if not count:
+            return tape
+        register = Register(wires_of(tape.operations[:count]), is_mixed=False)
+        states = register.or_zero(register.advanced(steps[:length], None))
+        is_batched = any(op.batch_size is not None for op in tape.operations[:count])
+        return _Folded(tape, register, states, is_batched, tape.operations[count:])
+
+
+def _plain(op: Operator) -> Operator:
+    return with_plain_values(QuantumScript([op])).operations[0]
+
+
+def _as_tape(group: list) -> QuantumScript:
+    first = group[0]
+    if isinstance(first, QuantumScript):
+        return first
+    states = np.concatenate([own.states for own in group]) if len(group) > 1 else first.states
+    start = first.register.preparation(states, first.is_batched or len(group) > 1)
+    return QuantumScript([start, *first.rest], first.tape.measurements, first.tape.shots, [])
+
+
+def _places(group: dict[int, Any]) -> dict[int, int | slice | None]:
+    """For each tape of a group, its rows in the group's result."""
+    if len(group) == 1:
+        return dict.fromkeys(group)
+    stops = accumulate(len(own.states) for own in group.values())
+    return {
+        index: slice(stop - len(own.states), stop) if own.is_batched else stop - 1
+        for (index, own), stop in zip(group.items(), stops, strict=True)
+    }
+
+
+def _rows(result: Any, rows: int | slice | None) -> Any:
+    if rows is None:
+        return result
+    return tuple(_rows(own, rows) for own in result) if isinstance(result, tuple) else result[rows]

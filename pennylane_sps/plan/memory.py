@@ -1,0 +1,94 @@
+"""Refusing a gradient that cannot fit in memory, before any of it runs."""
+
+import math
+from collections.abc import Mapping
+
+from pennylane.devices import Device
+from pennylane.measurements import ProbabilityMP
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from .. import arrays
+from ..devices.simulators import Simulator, memory_bytes, simulator_of
+from ..gates.evolution import PauliEvolution
+from ..gates.lowering.choice import chosen_parts
+from ..kernels.pauli import MAX_DENSE_WIRES, flip_mask
+from .sharing import Surroundings, needs_state
+from .sites import Site
+
+# All are on the low side: nothing is refused that might fit.
+_TAPE_BYTES = 1000
+_GATE_BYTES = 300  # for each two-qubit gate of a product formula
+_COPIES = 3  # of a state, or of the results, that are alive at once
+
+_FEWER = "Lower num_samples, train fewer parameters at once, or use rule=sps.Auto()"
+_WAYS_OUT = {
+    "states": "Use fewer wires, or a device that does not simulate on this machine",
+    "results": "Measure expectation values, or fewer wires in qml.probs; or lower num_samples",
+    "circuits": _FEWER,
+    "gates": f"{_FEWER}; or raise trotter_error; or run on default.qubit or lightning.qubit with "
+    'lowering="auto"',
+}
+
+
+def check_memory(
+    tape: QuantumScript, around: Surroundings, circuits: Mapping[Site, int], device: Device | None
+) -> None:
+    """``circuits`` holds the number that each site takes."""
+    total, simulator = sum(circuits.values()), simulator_of(device)
+    all_wires = getattr(device, "wires", None) or tape.wires
+    numbers = sum(
+        2 ** len(mp.wires or all_wires) if isinstance(mp, ProbabilityMP) else 1
+        for mp in tape.measurements
+    )
+    each_tape = _TAPE_BYTES + 8 * len(tape.operations) * (around.shared is None)
+    needs = {
+        "states": _state_bytes(tape, around, simulator) if simulator and total else 0,
+        "results": _COPIES * 8 * numbers * total,
+        "circuits": 0 if around.broadcasts else each_tape * total,
+        "gates": 0 if around.keeps_parts else _gate_bytes(around.operations, circuits, simulator),
+    }
+    if (needed := sum(needs.values())) > memory_bytes():
+        largest = max(needs, key=needs.__getitem__)
+        raise MemoryError(
+            f"This gradient of {total:,} circuits on {len(tape.wires)} wires needs at least "
+            f"{_printed(needed)} of memory, most of it for its {largest}, and there are "
+            f"{_printed(memory_bytes())}. {_WAYS_OUT[largest]}."
+        )
+
+
+def _state_bytes(tape: QuantumScript, around: Surroundings, simulator: Simulator) -> int:
+    """Of the simulator's state, and of the largest sparse generator."""
+    state = simulator.state_bytes(len(tape.wires))
+    if simulator.is_compiled and not around.keeps_parts:
+        return state
+    generators = (
+        12 * len(set(map(flip_mask, op.exponent.words))) * 2 ** len(op.wires)
+        for op in around.operations
+        if isinstance(op, PauliEvolution) and len(op.wires) > MAX_DENSE_WIRES
+        if op.has_matrix and needs_state([op], Simulator())
+    )
+    return _COPIES * state + max(generators, default=0)
+
+
+def _gate_bytes(
+    operations: list[Operator], circuits: Mapping[Site, int], simulator: Simulator | None
+) -> int:
+    """Of what our gates are lowered to: a product in every circuit, or a matrix at each split."""
+    total, needed = sum(circuits.values()), 0
+    split = {site.index: count for site, count in circuits.items()}
+    for index, op in enumerate(operations if total else ()):
+        if not isinstance(op, PauliEvolution) or arrays.is_abstract(*op.data):
+            continue
+        kind = op.lowering.kind
+        if kind == "native" or (kind == "auto" and op.lowering.device.evolves):
+            continue
+        if (parts := chosen_parts(op.as_sent, op.lowering)) is None:
+            needed += 16 * 4 ** len(op.wires) * split.get(index, 0)
+        elif simulator is None or kind != "auto":  # a simulator decomposes a few tapes at a time
+            needed += _GATE_BYTES * int(sum(part.cost for part in parts)) * total
+    return needed
+
+
+def _printed(size: float) -> str:
+    return f"{size / 2**30:,.1f} GiB" if size < 2**60 else f"2^{math.log2(size):.0f} bytes"

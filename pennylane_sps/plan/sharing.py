@@ -1,0 +1,102 @@
+"""The circuit around each site, with what is common to many circuits named instead of repeated."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from pennylane.devices import Device
+from pennylane.operation import Channel, Operator
+from pennylane.tape import QuantumScript
+
+from ..devices.capabilities import capabilities_of
+from ..devices.simulators import Simulator, simulator_of
+from ..gates.base import Gate
+from ..gates.evolution import PauliEvolution
+from ..gates.lowering.choice import terms_commute
+from ..gates.register import steps_of, wires_of
+from ..gates.segments import Segment, SharedCircuit
+from ..gates.simulation import is_simulated
+from ..rules.base import Replacement
+from .batches import can_broadcast, replacing
+from .options import Options
+from .sites import Site, frozen_operations
+
+_WIDE_WIRES = 6  # from here on, a matrix for each circuit costs more than the circuit's state
+_MOST_WIRES = 24  # past it, a spare copy of the state is too dear
+_MOST_WIRES_IF_COMPILED = 12
+
+Make = Callable[..., list[Operator]]
+
+
+def needs_state(operations: Sequence[Operator], simulator: Simulator | None) -> bool:
+    """Whether the simulator would otherwise get a large matrix, or a Trotter product."""
+    if simulator is None or simulator.evolves:
+        return False
+    return any(
+        len(op.wires) >= _WIDE_WIRES
+        and isinstance(op, Gate)
+        and is_simulated(op)
+        and not (isinstance(op, PauliEvolution) and terms_commute(op))
+        for op in operations
+    )
+
+
+class Surroundings:
+    """Makes the circuits of a tape's sites. If it ``may_share``, a simulator gets segments."""
+
+    def __init__(
+        self, tape: QuantumScript, options: Options, device: Device | None, may_share: bool = True
+    ) -> None:
+        self.operations = frozen_operations(tape)
+        self._num_inputs = tape.batch_size
+        self._batched = [k for k, op in enumerate(self.operations) if op.batch_size is not None]
+        simulator = simulator_of(device) if options.lowering == "auto" else None
+        packs = can_broadcast(tape) and options.broadcast is not False
+        self.shared = _shared(self.operations, simulator, packs) if may_share else None
+        self.broadcasts = packs and (self.shared is not None or options.broadcasts_on(device))
+        # Whether a split gate is better applied in its parts than merged into one matrix.
+        self.keeps_parts = (
+            self.shared is not None
+            or needs_state(self.operations, simulator)
+            or (capabilities_of(device).evolves and options.lowering == "auto")
+        )
+
+    def written_out(self, site: Site, make: Make) -> Make:
+        """A maker of the whole circuit, with what ``make`` makes in place of the site."""
+        return replacing(self.operations, site, make, self._num_inputs)
+
+    def sent(self, site: Site, replacement: Replacement) -> Make:
+        """A maker of the circuit as it goes to the device."""
+        make = replacement.make if self.keeps_parts else replacement.sent
+        if self.shared is None:
+            return self.written_out(site, make)
+        operations: list[Operator] = []
+        places, start, end = {}, 0, len(self.operations)
+        for index in (*sorted({site.index, *site.others, *self._batched}), end):
+            if start < index or not operations:
+                operations.append(Segment(self.shared.wires, self.shared, start, index))
+            places[index], start = len(operations), index + 1
+            operations += self.operations[index:start]
+        moved = replace(
+            site, index=places[site.index], others=tuple(map(places.__getitem__, site.others))
+        )
+        return replacing(operations, moved, make, self._num_inputs)
+
+
+def _shared(
+    operations: list[Operator], simulator: Simulator | None, broadcasts: bool
+) -> SharedCircuit | None:
+    if simulator is None:
+        return None
+    wires = wires_of(operations)
+    most = _MOST_WIRES_IF_COMPILED if simulator.is_compiled else _MOST_WIRES
+    if not wires or (len(wires) > most and not needs_state(operations, simulator)):
+        return None
+    steps = []
+    for index, op in enumerate(operations):
+        if (own := steps_of(op, is_first=index == 0)) is None:
+            return None
+        steps.append(own)
+    has_channels = any(isinstance(step, Channel) for own in steps for step in own)
+    if has_channels and not simulator.is_mixed:
+        return None
+    return SharedCircuit(operations, steps, wires, has_channels, broadcasts)
