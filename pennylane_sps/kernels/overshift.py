@@ -5,11 +5,11 @@ Let ``t_k = (k + ½)π`` be Nyquist's shifts, and ``τ_j`` any ``K`` shifts belo
 
     d(t) = 1/t² − Σ_j 2 u_j τ_j cos τ_j / (t² − τ_j²).
 
-The weights that make ``d`` vanish at the first ``K`` of the ``t_k`` are the residues of
+The weights that make ``d`` vanish at ``K`` points ``z_j`` among the ``t_k`` are the residues of
 
-    d(t) = t⁻² Π_j (τ_j/t_j)² (t² − t_j²)/(t² − τ_j²),
+    d(t) = t⁻² Π_j (τ_j/z_j)² (t² − z_j²)/(t² − τ_j²),
 
-and the bias is at most ``2 Σ_k d(t_k)`` times the bound on ``C``. ``docs/method.md`` has the proof.
+and the bias is at most ``2 Σ_k |d(t_k)|`` times the bound on ``C``. See ``docs/method.md``.
 """
 
 from collections.abc import Iterator
@@ -24,6 +24,7 @@ _BISECTIONS = 14
 _SHORTEST = 1e-7
 # From Chebyshev's points (0), which suit a short reach, to equal steps (1), which suit a long one.
 _EVENNESS = np.array([0.01, 0.3, 0.45, 0.6, 0.7, 0.78, 0.85, 0.9, 0.93, 0.96, 0.985, 0.999])
+_SKIPPED = np.array([0, 1, 3])  # of the t_k, before the last zero
 
 
 class Stencil(NamedTuple):
@@ -42,39 +43,42 @@ def _nyquist(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) * np.pi
 
 
-def _bias(shifts: np.ndarray) -> np.ndarray:
-    """For each row of shifts."""
-    pairs = shifts.shape[-1]
-    zeros, later = np.split(_nyquist(pairs + _TERMS) ** 2, [pairs])
-    factors = (later[:, None] - zeros) / (later[:, None] - shifts[:, None] ** 2)
-    # The products stay below 1, and Σ 1/t_k² from k = n on is below 1/(π²n).
+def _bias(shifts: np.ndarray, zeros: np.ndarray) -> np.ndarray:
+    """For each row of shifts, and of the squares of the ``z_j``."""
+    pairs, poles = shifts.shape[-1], shifts**2
+    later = _nyquist(pairs + _TERMS)[pairs - 1 :, None] ** 2
+    products = np.abs(((later - zeros[:, None]) / (later - poles[:, None])).prod(axis=2))
+    # Past the zeros the products stay below 1, and Σ 1/t_k² from k = n on is below 1/(π²n).
     tail = 1 / (np.pi**2 * (pairs + _TERMS))
-    return 2 * np.prod(shifts**2 / zeros, axis=1) * (factors.prod(axis=2) @ (1 / later) + tail)
+    return 2 * np.prod(poles / zeros, axis=1) * (products @ (1 / later[:, 0]) + tail)
 
 
-def _weights(shifts: np.ndarray) -> np.ndarray:
-    """For each row of shifts."""
-    zeros, poles = _nyquist(shifts.shape[-1]) ** 2, shifts**2
-    gaps = poles[:, :, None] - poles[:, None] + np.eye(len(zeros))
-    factors = (poles[:, :, None] - zeros) / gaps * (poles / zeros)[:, None]
+def _weights(shifts: np.ndarray, zeros: np.ndarray) -> np.ndarray:
+    poles = shifts**2
+    gaps = poles[:, :, None] - poles[:, None] + np.eye(shifts.shape[-1])
+    factors = (poles[:, :, None] - zeros[:, None]) / gaps * (poles / zeros)[:, None]
     return -factors.prod(axis=2) / (2 * poles * shifts * np.cos(shifts))
 
 
 @lru_cache(maxsize=4096)
 def stencil(pairs: int, reach: float, tolerance: float) -> Stencil | None:
     """The lightest rule with so many shifts, none past ``reach``, and no more bias than that."""
+    evenness, skipped = (own.reshape(-1, 1) for own in np.meshgrid(_EVENNESS, _SKIPPED))
     angles = np.pi * (np.arange(pairs) + 0.5) / (2 * pairs - 1)
-    shapes = np.arcsin(_EVENNESS[:, None] * np.sin(angles)) / np.arcsin(_EVENNESS)[:, None]
+    shapes = np.arcsin(evenness * np.sin(angles)) / np.arcsin(evenness)
+    zeros = (_nyquist(pairs) + np.pi * skipped * (np.arange(pairs) == pairs - 1)) ** 2
     # Each shift stays below Nyquist's of the same number, as the bound on the tail needs.
     longest = np.minimum(reach, 0.99 * (_nyquist(pairs) / shapes).min(axis=1))
-    low, high = np.minimum(_SHORTEST, longest), longest
+
+    def holds(scales: np.ndarray) -> np.ndarray:
+        return _bias(scales[:, None] * shapes, zeros) <= tolerance
+
+    low, high = np.where(holds(longest), longest, np.minimum(_SHORTEST, longest)), longest
     for _ in range(_BISECTIONS):
         middle = np.sqrt(low * high)
-        holds = _bias(middle[:, None] * shapes) <= tolerance
-        low, high = np.where(holds, middle, low), np.where(holds, high, middle)
-    low = np.where(_bias(longest[:, None] * shapes) <= tolerance, longest, low)
+        low, high = np.where(holds(middle), (middle, high), (low, middle))
     shifts = low[:, None] * shapes
-    weights, bias = _weights(shifts), _bias(shifts)
+    weights, bias = _weights(shifts, zeros), _bias(shifts, zeros)
     best = np.argmin(np.where(bias <= tolerance, np.abs(weights).sum(axis=1), np.inf))
     return Stencil(shifts[best], weights[best], bias[best]) if bias[best] <= tolerance else None
 

@@ -17,7 +17,7 @@ from .one_sided import one_sided_recipe
 
 EXACT_TOLERANCE = 1e-10
 _LEAST_TOLERANCE = 1e-12
-_BIAS_SHARE = 0.05  # of the expected standard error, that a default tolerance allows
+_BIAS_SHARE = 0.06  # of the least expected standard error, that a default tolerance allows
 _PAIR_PRICE = 0.2  # one more pair of circuits must lower the squared weight, over Ω², by this
 _MOST_AMPLIFICATION = 100.0  # of rounding errors, where that takes them past the tolerance
 _LIGHT = 2.0  # a total weight, over Ω, that is always acceptable
@@ -34,7 +34,7 @@ class Overshifted(Rule):
     Args:
         max_shift: the largest change of any Pauli coefficient in the exponent. A smaller one
             costs more shots, but adds no bias.
-        tolerance: by default a twentieth of the expected standard error. Without shots it is
+        tolerance: by default 6% of the expected standard error. Without shots it is
             1e-10, or the rounding error of a device that is less precise.
     """
 
