@@ -38,13 +38,12 @@ class Reflection(Rule):
     saves_circuits = True
 
     def recipes(self, gate: Gate, tangents: np.ndarray, conditions: Conditions) -> list[Recipe]:
-        generators = effective_generators(gate, tangents)
-        lowering = gate.hyperparameters["lowering"]
+        lowering = gate.hyperparameters.get("lowering", Lowering())
         if lowering.kind not in ("auto", "unitary"):
             raise Unsupported(
                 f'its circuits hold a unitary, which lowering="{lowering.kind}" rules out'
             )
-        unitary = gate.frozen().unitary()
+        generators, unitary = effective_generators(gate, tangents), gate.frozen().unitary()
         entries = np.ascontiguousarray(generators, complex).reshape(len(generators), -1).view(float)
         found = []
         for unit, columns, factors in distinct_directions(entries.T):
