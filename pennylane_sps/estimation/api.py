@@ -1,10 +1,12 @@
 """`estimate_gradient` and `grad`."""
 
+import math
 import uuid
 import warnings
 from concurrent.futures import Executor
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -30,6 +32,7 @@ from .precision import forecast, sample_to_precision
 from .problem import Problem
 from .result import Cost, GradientEstimate
 
+_UNEVEN = 2.0  # times an equal share of the shots, past which an entry is planned for anew
 _OWN_KEYWORDS = ("estimator", "total_shots", "precision", "argnum", "executor", "progress")
 
 
@@ -79,15 +82,19 @@ class GradientEstimator:
         expander = Expander(TRACED, self.options.lowering_on(self.qnode.device))
         linearised = linearise(self.qnode, arguments, kwargs, lambda tape: expander(tape)[0])
         shots = linearised.tape.shots.total_shots
-        problem = Problem(
-            linearised,
-            arguments.size,
-            self.options,
-            self.qnode.device,
-            self.total_shots,
-            self.precision,
-        )
-        estimator = ESTIMATORS[self.estimator](problem)
+        plan = partial(Problem, linearised, arguments.size, self.options, self.qnode.device)
+        estimator = ESTIMATORS[self.estimator](problem := plan(self.total_shots, self.precision))
+        if self.total_shots and problem.bias.any() and self.options.rule.bias is None:
+            # The heaviest entry gets the most shots, and its bias must stay below their noise too.
+            share = estimator.noise.max() / estimator.noise.sum()
+            if share * np.count_nonzero(estimator.noise) > _UNEVEN:
+                problem = plan(self.total_shots, self.precision, share)
+                estimator = ESTIMATORS[self.estimator](problem)
+        if self.precision is not None and problem.bias.max() >= self.precision:
+            raise ValueError(
+                f"precision={self.precision} cannot be reached: the rule's bias may be "
+                f"{problem.bias.max():.2g}. Lower its tolerance, or leave that out."
+            )
         budget = self.total_shots
         if budget is None and self.precision is None and shots:
             problem.billing.check(shots)
@@ -127,7 +134,7 @@ class GradientEstimator:
             where = fingerprint([arguments.flat, arguments.indices]), identify(problem.tape)
             return GradientEstimate(
                 arguments.gradient(found.value),
-                arguments.gradient(np.sqrt(found.variance)),
+                arguments.gradient(np.sqrt(found.variance + problem.bias**2)),
                 found.num_circuits,
                 found.total_shots,
                 (where, self.options.rule.bias),
@@ -176,9 +183,8 @@ class GradientEstimator:
 
             if self.precision is None:
                 return run(budget, self.options.max_circuits)
-            return sample_to_precision(
-                estimator, self.precision, budget, self.options.max_circuits, run
-            )
+            aim = math.sqrt(self.precision**2 - estimator.problem.bias.max() ** 2)
+            return sample_to_precision(estimator, aim, budget, self.options.max_circuits, run)
 
 
 @dataclass(frozen=True)

@@ -157,7 +157,6 @@ class Experiment:
         found = averaged(self.problem, self.rounds, bounds)
         # Too few Gauss nodes make an error that no repetition shows.
         unseen = np.nan_to_num(self.problem.per_column(quadrature) ** 2, posinf=np.nan)
-        unseen += self.problem.bias**2
         return replace(found, variance=found.variance + unseen)
 
 

@@ -56,7 +56,9 @@ class Problem:
         device: Device,
         total_shots: int | None,
         precision: float | None,
+        share: float | None = None,
     ) -> None:
+        """``share`` is the part of the shots that one entry can expect; by default an equal one."""
         own_shots = linearised.tape.shots.total_shots
         sampled = bool(total_shots or precision or own_shots)
         self.tape = tape = linearised.tape.copy(shots=1 if sampled else None)
@@ -77,7 +79,7 @@ class Problem:
             shots = 2 * own_shots * len(settings) if own_shots and not precision else None
             conditions = Conditions(
                 capabilities_of(device).rounding_error,
-                total_shots / max(1, len(fed)) if total_shots else shots,
+                total_shots * (share or 1 / max(1, len(fed))) if total_shots else shots,
                 precision,
                 _norm(tape.measurements[0], settings) or 1.0,
                 sum(setting.deviation for setting in settings) or 1.0,
@@ -85,9 +87,9 @@ class Problem:
                 frozenset(options.environment_wires),
             )
             self.norm = conditions.norm
-            self.sites = find_sites(tape, linearised.tangents, options, device, conditions, True)
             self._around = Surroundings(tape, options, device)
-            self.operations = self._around.operations
+            tape, self.operations = self._around.tape, self._around.operations
+            self.sites = find_sites(tape, linearised.tangents, options, device, conditions, True)
             # The settings of a recipe stay together, so that a simulator finds its gates cached.
             for site in self.sites:
                 family = cache(partial(self._site_family, site))

@@ -36,8 +36,9 @@ class GradientEstimate:
     Attributes:
         value: shaped like the argument, or a tuple with an entry for each of several.
         std_error: shaped like ``value``. ``value ± 1.96 * std_error`` is a 95% interval, which
-            covers the shots and every random draw, and the bias of `Overshifted` but of no other
-            rule. It is NaN where it cannot be estimated, and 0 only for an entry that needs no circuit.
+            covers the shots, every random draw and the bias of `Overshifted`, but not that of
+            another rule. It is NaN where it cannot be estimated, and 0 only for an entry that
+            needs no circuit.
         num_circuits: the circuits that ran.
         total_shots: the shots that they took.
     """

@@ -121,6 +121,25 @@ def test_the_error_bar_includes_the_bias():
     estimate = sps.estimate_gradient(ours(cross_resonance), rule=sps.Overshifted(tolerance=0.01))
     found = estimate(pnp.array(1.0))
     assert 1e-6 < abs(found.value - CROSS_RESONANCE) <= found.std_error <= 0.02
+    with pytest.raises(ValueError, match=r"precision=0\.001 cannot be reached.*tolerance"):
+        sps.grad(ours(cross_resonance), precision=1e-3, rule=sps.Overshifted(tolerance=0.01))(
+            pnp.array(1.0)
+        )
+
+
+def test_the_default_bias_is_under_a_tenth_of_the_error_of_every_entry():
+    def circuit(p):
+        qml.evolve(
+            Y(0)
+            + 100 * p[0] * X(0)
+            + qml.sum(*(p[k] * (Z(0) + k * X(0)) / 10 for k in range(1, 9)))
+        )
+        return qml.expval(Z(0))
+
+    estimate = sps.estimate_gradient(ours(circuit), total_shots=10**5, rule=sps.Overshifted())
+    point = pnp.full(9, 0.01)
+    bound = estimate._prepare((point,), {})[1].problem.bias
+    assert np.all(bound < 0.1 * estimate(point).std_error) and bound.all()
 
 
 @pytest.mark.parametrize("tolerance", [0, 1e-15, 2, "tight"])
