@@ -1,7 +1,7 @@
 """Weights that differentiate any bounded function with frequencies up to 1, from small shifts.
 
 Let ``t_k = (k + ½)π`` be Nyquist's shifts, and ``τ_j`` any ``K`` shifts below ``t_K``. A rule
-``Σ_j u_j [C(τ_j) − C(−τ_j)]`` differs from ``C′(0)`` by ``Σ_k (−1)^k d(t_k) [C(t_k) − C(−t_k)]``, with
+``Σ_j u_j [C(τ_j) − C(−τ_j)]`` is off ``C′(0)`` by ``Σ_k (−1)^k d(t_k) [C(t_k) − C(−t_k)]``, with
 
     d(t) = 1/t² − Σ_j 2 u_j τ_j cos τ_j / (t² − τ_j²).
 

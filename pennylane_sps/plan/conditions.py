@@ -13,6 +13,7 @@ from .options import Options, Target
 
 _SHOTS_IF_POSTSELECTED = 100  # for each circuit, so that some survive
 _LIVE_ROUNDING = 1e-11  # a second rule will amplify it again
+_UNKNOWN_ROUNDING = 3e-12  # keeps the weights low enough for a device in single precision
 _SINGLE_ROUNDING = 1e-6
 
 
@@ -25,6 +26,7 @@ def least_shots(tape: QuantumScript, billing: Billing) -> int:
 def rounding_error(tape: QuantumScript, target: Target, is_live: bool) -> float:
     """Of the results, which may pass through a framework in single precision on their way back."""
     error = max(capabilities_of(target.device).rounding_error, _LIVE_ROUNDING * is_live)
+    error = max(error, _UNKNOWN_ROUNDING * (target.device is None))
     if target.max_diff is not None and not is_live:
         return error
     types = [str(getattr(value, "dtype", "")) for value in tape.get_parameters()]
