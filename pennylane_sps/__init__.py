@@ -21,7 +21,7 @@ from .transform import stochastic_shift
 
 _drop_in.install()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Auto",

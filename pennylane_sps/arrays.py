@@ -76,6 +76,21 @@ def forbid_derivative(value: Tensor, error: Exception) -> None:
     identity(value)
 
 
+def past_callback(results: Any) -> Any:
+    """The same results of a JAX callback, after an operation that XLA cannot simplify away.
+
+    In JAX 0.7.1, XLA aborts the interpreter if a jitted function holds a product of a matrix and a
+    vector, and returns just what a callback did.
+    """
+    jax = sys.modules["jax"]
+
+    def passed(value: Tensor) -> Tensor:
+        is_integer = value.dtype.kind in "iub"
+        return value if is_integer else jax.numpy.where(value == value, value, np.nan)
+
+    return jax.tree.map(lambda value: passed(value) if is_abstract(value) else value, results)
+
+
 def without_gradient(value: Tensor, error: Exception) -> Tensor:
     """The value, which raises the error if autograd or Torch later needs its derivative."""
 

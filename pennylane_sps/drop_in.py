@@ -52,11 +52,11 @@ def _batch_params(
 
 
 def _as_real(gate: Operator) -> Operator:
-    """``qml.exp(H, 1j * t)`` with the parameter ``t``, which an optimiser may set to any real."""
+    """``qml.exp(H, 1j * t)`` with a real parameter, which an optimiser may set to 0."""
     if type(gate) is not qml.ops.Exp or not arrays.is_complex(gate.coeff) or gate.coeff.real:
         return gate
     with quietly():
-        return qml.evolve(-1 * gate.base, gate.coeff.imag)
+        return qml.evolve(gate.base, -gate.coeff.imag)
 
 
 class _MetricQNode(qml.QNode):

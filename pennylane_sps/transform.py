@@ -75,6 +75,7 @@ def _forward(tape: QuantumScript, argnum: Argnum, options: Options, target: Targ
     if arrays.is_abstract(*values):
         refusals.forbid_trained_arrays(tape)
         refusals.forbid_unsupported_pulses(tape, options, target.device)
+        return [tape], lambda results: postprocess(arrays.past_callback(results))
     if not traced or framework == "jax":
         return [tape], postprocess
     # These frameworks run the forward circuit first. Refuse now, before it costs any shots.

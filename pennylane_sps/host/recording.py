@@ -17,14 +17,19 @@ def quietly() -> Iterator[None]:
         yield
 
 
+def _kind(op: Operator) -> Any:
+    """What the graph knows an operation as. In PennyLane 0.46 the standard gates name it anew."""
+    if hasattr(op, "resource_params"):
+        return qml.resource_rep(type(op), **op.resource_params)
+    return qml.core.operator.abstractify(op)
+
+
 def decomposes_in_graph(cls: _C) -> _C:
     """Tell the graph-based system to use the class's own ``decomposition``."""
 
     def parts(op: Operator) -> dict[str, tuple]:
         with quietly():
-            kinds = (
-                qml.resource_rep(type(own), **own.resource_params) for own in op.decomposition()
-            )
+            kinds = map(_kind, op.decomposition())
             return {"parts": tuple(dict.fromkeys(kinds))}
 
     @qml.register_resources(lambda parts: dict.fromkeys(parts, 1), exact=False)

@@ -108,6 +108,7 @@ def test_a_term_that_commutes_with_the_hamiltonian_but_not_the_noise():
 
 
 @pytest.mark.parametrize("framework", ["autograd", "jax", "torch"])
+@pytest.mark.filterwarnings("ignore:PennyLane alone raises an error")  # on theta * V
 def test_backpropagation_through_lindblad_is_right_for_the_time_too(framework):
     qnode = qml.QNode(lambda p: noisy(p, p[2]), qml.device("default.mixed"), diff_method="backprop")
     point = np.append(POINT, 1.1)

@@ -102,7 +102,7 @@ def test_the_kraus_matrices_of_lindblad_evolution():
 def test_drawing_and_specs(level):
     qnode, x = ours(mixed_circuit), pnp.array(MIXED_AT)
     assert ("Exp(" if level == "user" else "Evolution") in qml.draw(qnode, level=level)(x)
-    assert qml.specs(qnode, level=level)(x).resources.num_gates == 3
+    assert qml.specs(qnode, level=level)(x).resources.depth == 3
     figure, axes = qml.draw_mpl(qnode, level=level, decimals=2)(x)
     assert axes.texts
     plt.close(figure)

@@ -33,7 +33,7 @@ GATES += [qml.SingleExcitation, qml.ControlledPhaseShift, qml.CNOT, qml.Hadamard
 MEASUREMENTS = [
     lambda p, w: qml.expval(Z(w[0])),
     lambda p, w: qml.expval(0.5 * Z(w[0]) @ X(w[1]) + Y(w[0])),
-    lambda p, w: qml.expval(p[0] * Z(w[0]) + p[1] * X(w[0]) + 0.3 * Y(w[1]) + p[2] * qml.I(w[0])),
+    lambda p, w: qml.expval(Z(w[0]) * p[0] + X(w[0]) * p[1] + 0.3 * Y(w[1]) + qml.I(w[0]) * p[2]),
     lambda p, w: qml.var(X(w[0])),
     lambda p, w: qml.var(qml.Hermitian(np.array([[1.0, 0.5], [0.5, -2.0]]), w[0])),
     lambda p, w: qml.probs(wires=w[:2]),
