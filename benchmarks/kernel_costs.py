@@ -54,7 +54,7 @@ def choices():
                     cold(k, generator, times, states) for k in (spectral, chebyshev)
                 )
                 check(one, other, 1e-10, "The Chebyshev series")
-                chosen = dense if propagate.prefers_dense(generator, time, size) else sparse
+                chosen = dense if propagate.prefers_dense(generator, times, size) else sparse
                 seconds = (f"{1e3 * own:.0f} ms" for own in (dense, sparse))
                 print_row(n, size, time, *seconds, f"{chosen / min(dense, sparse):.2f}")
 

@@ -57,20 +57,20 @@ class Exponent:
 
     def coefficients(self, values: Sequence[Tensor]) -> Tensor:
         """The real coefficient of each word. Refuses known values that make no unitary gate."""
-        if all(type(value) is float for value in values):
-            return self._checked(tuple(values))
+        if values and all(type(value) is float for value in values):
+            return self.fixed(values).coefficients(())
+        if not self.polynomial.num_variables:
+            return self._constants
+        return self._evaluated(values)
+
+    @cached_property
+    def _constants(self) -> np.ndarray:
+        return self._evaluated(())
+
+    def _evaluated(self, values: Sequence[Tensor]) -> Tensor:
         real = self.polynomial.real_part(values)
         if not arrays.is_abstract(*values):
             self._check([arrays.to_numpy(value) for value in values], arrays.to_numpy(real))
-        return real
-
-    def _checked(self, values: tuple[float, ...]) -> np.ndarray:
-        """One gradient asks again and again for the same values, so the last answer is kept."""
-        known, real = self.__dict__.get("_last", (None, None))
-        if known != values:
-            real = self.polynomial.real_part(values)
-            self._check(list(values), real)
-            self.__dict__["_last"] = values, real
         return real
 
     def check(self, values: Sequence[Tensor]) -> None:
@@ -110,15 +110,11 @@ class Exponent:
 
     def generators(self, values: Sequence[float]) -> list[PauliSum]:
         """``X_group`` for each group."""
-        return self._constant_generators if not values else self._generators(values)
+        return (self.fixed(values) if len(values) else self)._generators
 
     @cached_property
-    def _constant_generators(self) -> list[PauliSum]:
-        return self._generators(())
-
-    def _generators(self, values: Sequence[float]) -> list[PauliSum]:
-        coefficients = self.coefficients(values)
-        return [PauliSum(self.words_of(g), coefficients[k]) for g, k in enumerate(self.members)]
+    def _generators(self) -> list[PauliSum]:
+        return [PauliSum(self.words_of(g), self._constants[k]) for g, k in enumerate(self.members)]
 
     def stretches(self, start: Tensor, stop: Tensor) -> list[tuple[int, int, Tensor]]:
         """``(position, group, amount)`` for each stretch that acts between two positions."""
@@ -152,9 +148,19 @@ class Exponent:
         return horizons, seen
 
     def fixed(self, values: Sequence[float]) -> "Exponent":
-        """The same gate with no variables."""
-        constant = Polynomial.constant(self.words, self.coefficients(values))
-        return replace(self, polynomial=constant, max_norm=math.inf)
+        """The same gate with no variables.
+
+        One gradient asks again and again for the same values, so the last answer is kept.
+        """
+        known, result = self.__dict__.get("_last", (None, self))
+        if known != (key := tuple(map(float, values))):
+            real = self._evaluated(key)
+            result = Exponent(
+                Polynomial.constant(self.words, real), self.groups, self.schedule, self.origin
+            )
+            result.__dict__["_constants"] = real  # checked already
+            self.__dict__["_last"] = key, result
+        return result
 
     def perturbed(self, kept: np.ndarray, direction: np.ndarray) -> "Exponent":
         """Scale each word by ``kept``, and add ``direction`` times one more variable."""

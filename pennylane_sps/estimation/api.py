@@ -168,8 +168,9 @@ class GradientEstimator:
     ) -> FlatEstimate:
         runner = Runner(self.qnode, self.executor, draws.rng)
         total = budget if self.precision is None else None
+        shows = self.options.progress if self.progress is None else self.progress
         with progress_bar(
-            total, "shot" if budget or self.precision else "circuit", self.progress
+            total, "shot" if budget or self.precision else "circuit", shows
         ) as advance:
 
             def run(shots: int | None, circuits: int) -> FlatEstimate:

@@ -85,7 +85,7 @@ class Experiment:
             per_sign = np.maximum(1, expected // widths).astype(int).tolist()
         counts, limits = [], []
         for path, shots in zip(paths, per_sign, strict=True):
-            count = options.num_samples or path.default_count(sampler, shots)
+            count = options.num_samples or options.default_count(path, shots)
             if options.num_samples and path.is_random(sampler, count):
                 count = max(1, count // self.num_rounds)
             if self._keeps_up and shots is not None:

@@ -50,17 +50,13 @@ class PauliRotations(Operation):
         self.hyperparameters.update(words=words)
         super().__init__(angles, wires=wires)
 
+    @property
+    def batch_size(self) -> int | None:
+        return len(self.data[0]) if np.ndim(self.data[0]) > 1 else None
+
     def evolve(self, states: np.ndarray) -> np.ndarray:
         table = np.atleast_2d(arrays.to_numpy(self.data[0]))
-        size = max(len(table), states.shape[1])
-        table = np.broadcast_to(table, (size, table.shape[1]))
-        shape = (len(states), size, states.shape[2])
-        evolved = np.array(np.broadcast_to(states, shape), dtype=complex, order="C")
-        for word, angles in zip(self.hyperparameters["words"], table.T, strict=True):
-            if (rows := np.flatnonzero(angles)).size:
-                run = slice(rows[0], rows[-1] + 1)
-                evolved[:, run] = pauli.rotate(word, -angles[run] / 2, evolved[:, run])
-        return evolved
+        return pauli.rotate_in_turn(self.hyperparameters["words"], -table / 2, states)
 
     def unitary(self) -> Tensor:
         with quietly():

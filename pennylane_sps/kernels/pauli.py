@@ -12,6 +12,8 @@ MAX_DENSE_WIRES = 10
 LETTERS = "IXYZ"
 MATRICES = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
+_SMALL = 4096  # amplitudes that take less time to move than to select
+
 Words = tuple[str, ...]
 
 _FLIPS = str.maketrans(LETTERS, "0110")
@@ -43,6 +45,27 @@ def rotate(word: str, angles: np.ndarray, states: np.ndarray) -> np.ndarray:
     turned = states[sources] * (1j * phases[:, None, None] * np.sin(angles)[:, None])
     turned += states * np.cos(angles)[:, None]
     return turned
+
+
+def rotate_in_turn(words: Words, angles: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """`rotate` about each word, with a row of angles for each state, or one for all."""
+    size = max(len(angles), states.shape[1])
+    if size * states[:, 0].size * len(words) <= _SMALL:
+        for word, own in zip(words, angles.T, strict=True):
+            states = rotate(word, own, states)
+        return states
+    # Most angles are 0, and those of one word lie together. A state is contiguous here.
+    rows = np.empty((size, len(states), states.shape[2]), dtype=complex)
+    rows[:] = states.transpose(1, 0, 2)
+    for word, own in zip(words, np.broadcast_to(angles, (size, len(words))).T, strict=True):
+        if (moved := np.flatnonzero(own)).size:
+            run, (sources, phases) = slice(moved[0], moved[-1] + 1), action(word)
+            turned = rows[run].take(sources, axis=1)
+            turned *= 1j * phases[:, None]
+            turned *= np.sin(own[run])[:, None, None]
+            rows[run] *= np.cos(own[run])[:, None, None]
+            rows[run] += turned
+    return rows.transpose(1, 0, 2)
 
 
 @remembered
@@ -88,7 +111,7 @@ class PauliSum:
     def __post_init__(self) -> None:
         object.__setattr__(self, "_values", self.coefficients.tobytes())
 
-    @property
+    @cached_property
     def num_wires(self) -> int:
         return len(self.words[0])
 

@@ -15,14 +15,14 @@ SPARSE_COST = 7e-10  # per stored entry and order, for each state
 ORDER_COST = 1.8e-5  # per order, whatever the size
 
 
-def prefers_dense(generator: PauliSum, longest_time: float, num_states: int) -> bool:
+def prefers_dense(generator: PauliSum, times: np.ndarray, num_states: int) -> bool:
     """Whether the eigenbasis is predicted to be faster than the Chebyshev series."""
     if generator.num_wires > MAX_DENSE_WIRES:
         return False
     if generator.num_wires <= _ALWAYS_DENSE_WIRES:
         return True
     dimension = 2**generator.num_wires
-    orders = chebyshev.num_terms(longest_time * np.abs(generator.coefficients).sum())
+    orders = chebyshev.num_terms(np.abs(times).max() * np.abs(generator.coefficients).sum())
     per_order = ORDER_COST + SPARSE_COST * dimension * generator.num_bands * num_states
     dense = EIGENSYSTEM_COST * dimension**3 + DENSE_COST * dimension**2 * num_states
     return dense * (1 if generator.is_real else 2) < orders * per_order
@@ -35,5 +35,5 @@ def evolve(generator: PauliSum, times: np.ndarray, states: np.ndarray) -> np.nda
         for word, coefficient in zip(generator.words, generator.coefficients, strict=True):
             states = rotate(word, coefficient * times, states)
         return states
-    dense = prefers_dense(generator, np.abs(times).max(), states[0].size)
+    dense = prefers_dense(generator, times, states[0].size)
     return (spectral if dense else chebyshev).evolve(generator, times, states)

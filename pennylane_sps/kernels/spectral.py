@@ -16,8 +16,7 @@ def eigensystem(generator: PauliSum) -> tuple[np.ndarray, np.ndarray]:
 def evolve(generator: PauliSum, times: np.ndarray, states: np.ndarray) -> np.ndarray:
     """Apply ``exp(i time X)``, one time per state, without forming its matrix."""
     energies, vectors = eigensystem(generator)
-    is_paired = len(times) % 2 == 0 and (times[::2] == times[1::2]).all()  # as the ± circuits are
-    phases = np.exp(1j * energies[:, None] * times[:: 1 + is_paired]).repeat(1 + is_paired, axis=1)
+    phases = np.exp(np.multiply.outer(1j * energies, times))
     return multiply(vectors, phases[:, :, None] * multiply(vectors.conj().T, states))
 
 

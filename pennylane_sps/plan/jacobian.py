@@ -55,17 +55,17 @@ class Jacobian:
         self._billing, self._is_shown = options.billing_on(self.device), target.max_diff is None
         with quietly():
             self.tape = tape if self.is_live else with_plain_values(tape)
-            self.readout = Readout(self.tape, tangents, carries_samples(tape, target))
-            rounding = rounding_error(tape, target, self.is_live)
-            conditions = conditions_of(self.tape, options, rounding)
-            sites = find_sites(self.tape, tangents, options, target.device, conditions)
-            self.sites = sites if self.readout.shifted else []
-            ancillas = {c.replacement.ancilla for site in self.sites for c in site.recipes}
-            self._measurements = {wire: self.readout.with_ancilla(wire) for wire in ancillas}
             has_gates = any(isinstance(core_of(op), Gate) for op in self.tape.operations)
             self._is_cached = self._is_second and not has_gates
             may_share = not (self.is_live or self._is_cached)
             self._around = Surroundings(self.tape, options, self.device, may_share)
+            self.readout = Readout(self.tape, tangents, carries_samples(tape, target))
+            rounding = rounding_error(tape, target, self.is_live)
+            conditions = conditions_of(self.tape, options, rounding)
+            sites = find_sites(self._around.tape, tangents, options, target.device, conditions)
+            self.sites = sites if self.readout.shifted else []
+            ancillas = {c.replacement.ancilla for site in self.sites for c in site.recipes}
+            self._measurements = {wire: self.readout.with_ancilla(wire) for wire in ancillas}
         self.shot_counts: list[int | None] = list(tape.shots) or [None]
         self._least = least_shots(tape, self._billing)
         if not tape.shots:

@@ -1,6 +1,6 @@
 """A QNode at given arguments: its tape in plain numbers, and the Jacobian of its parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
@@ -64,20 +64,23 @@ def linearise(qnode: qml.QNode, arguments: Arguments, kwargs: dict, expand: Expa
     differentiate = {"jax": _jax_rows, "torch": _torch_rows}.get(
         arguments.framework, _autograd_rows
     )
-    rows: Any = differentiate(parameters, arguments.flat)
-    jacobian = np.ones((len(seen["odd"]), arguments.size))
-    jacobian[~np.array(seen["odd"], dtype=bool)] = np.reshape(rows, (-1, arguments.size))
-    if not np.isfinite(jacobian).all():
+    # Most parameters depend on a few of the arguments' entries, so only those are kept.
+    rows = map(_nonzero, differentiate(parameters, arguments.flat))
+    jacobian = [_nonzero(np.ones(arguments.size)) if odd else next(rows) for odd in seen["odd"]]
+    if not all(np.isfinite(values).all() for _, values in jacobian):
         raise ValueError(
             "A gate parameter has a NaN or infinite derivative with respect to the arguments. "
             "Check the classical processing inside the QNode."
         )
     tape = seen["tape"]
     check_device(tape, qnode.device)
-    tangents = tangents_for(
-        tape, lambda p: (np.flatnonzero(jacobian[p]), jacobian[p][jacobian[p] != 0])
-    )
+    tangents = tangents_for(tape, jacobian.__getitem__)
     return Linearised(tape, tangents, {tape.par_info[i]["op_idx"] for i in tape.trainable_params})
+
+
+def _nonzero(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    columns = np.flatnonzero(row)
+    return columns, row[columns].astype(float)
 
 
 def _user_tape(qnode: qml.QNode, args: list, kwargs: dict) -> QuantumScript:
@@ -108,7 +111,7 @@ def _single(tapes: Sequence[QuantumScript]) -> QuantumScript:
     return tapes[0]
 
 
-def _autograd_rows(parameters: Callable, flat: np.ndarray) -> list[np.ndarray]:
+def _autograd_rows(parameters: Callable, flat: np.ndarray) -> Iterable[np.ndarray]:
     boxes: list = []
 
     def run(x: Tensor) -> Tensor:
@@ -119,22 +122,22 @@ def _autograd_rows(parameters: Callable, flat: np.ndarray) -> list[np.ndarray]:
 
     autograd.make_vjp(run)(flat)
     # A pass from each parameter alone visits only what that parameter depends on.
-    return [autograd.core.backward_pass(np.ones(()), box._node) for box in boxes]
+    return (autograd.core.backward_pass(np.ones(()), box._node) for box in boxes)
 
 
-def _torch_rows(parameters: Callable, flat: np.ndarray) -> list[np.ndarray]:
+def _torch_rows(parameters: Callable, flat: np.ndarray) -> Iterable[np.ndarray]:
     import torch
 
     with torch.enable_grad():
         x = torch.tensor(flat, requires_grad=True)
-        rows = [
-            torch.autograd.grad(value, x, retain_graph=True, materialize_grads=True)[0]
-            for value in parameters(x)
-        ]
-    return [row.numpy() for row in rows]
+        values = parameters(x)
+    return (
+        torch.autograd.grad(value, x, retain_graph=True, materialize_grads=True)[0].numpy()
+        for value in values
+    )
 
 
-def _jax_rows(parameters: Callable, flat: np.ndarray) -> np.ndarray:
+def _jax_rows(parameters: Callable, flat: np.ndarray) -> Iterable[np.ndarray]:
     import jax
 
     return np.array(

@@ -70,9 +70,10 @@ class Options:
         """Options from keywords, where None means the default. ``also`` names the caller's own."""
         names = NAMES
         if unknown := [name for name in given if name not in names]:
+            known = ", ".join(dict.fromkeys([*also, *names]))
             raise ValueError(
                 f"Unknown option {', '.join(map(repr, unknown))} for the stochastic "
-                f"parameter-shift rule. The options are {', '.join([*also, *names])}."
+                f"parameter-shift rule. The options are {known}."
                 + "".join(f" {_BELONGS[name]}" for name in unknown if name in _BELONGS)
             )
         chosen = {name: value for name, value in given.items() if value is not None}
@@ -127,9 +128,13 @@ class Options:
         exact = replace(self, sampler="gauss")
         return exact if circuits(exact) <= self.max_circuits else self
 
+    def default_count(self, path: Path, shots: int | None) -> int:
+        is_exact = self.is_sampler_open and self.sampler == "gauss"  # by `exact_if_possible`
+        return path.exact_count() if is_exact else path.default_count(self.sampler, shots)
+
     def count(self, path: Path, shots: int | None, most: int | None = None) -> int:
         """The split times to draw for one coefficient, when each sign has so many shots."""
-        count = self.num_samples or path.default_count(self.sampler, shots)
+        count = self.num_samples or self.default_count(path, shots)
         path.check(self.sampler, count)
         return count if most is None or self.sampler == "gauss" else min(count, most)
 

@@ -46,12 +46,14 @@ class Surroundings:
     def __init__(
         self, tape: QuantumScript, options: Options, device: Device | None, may_share: bool = True
     ) -> None:
-        self.operations = frozen_operations(tape)
+        self.tape, self.operations = tape, frozen_operations(tape)
         self._num_inputs = tape.batch_size
         self._batched = [k for k, op in enumerate(self.operations) if op.batch_size is not None]
         simulator = simulator_of(device) if options.lowering == "auto" else None
         packs = can_broadcast(tape) and options.broadcast is not False
         self.shared = _shared(self.operations, simulator, packs) if may_share else None
+        if self.shared is not None and needs_state(self.operations, simulator):
+            self.tape = tape.copy(operations=list(map(_as_evolved, tape.operations)))
         self.broadcasts = packs and (self.shared is not None or options.broadcasts_on(device))
         # Whether a split gate is better applied in its parts than merged into one matrix.
         self.keeps_parts = (
@@ -80,6 +82,16 @@ class Surroundings:
             site, index=places[site.index], others=tuple(map(places.__getitem__, site.others))
         )
         return replacing(operations, moved, make, self._num_inputs)
+
+
+def _as_evolved(op: Operator) -> Operator:
+    """The gate, saying to the rules that it is applied exactly, as on ``default.qubit``."""
+    if not (isinstance(op, Gate) and is_simulated(op)):
+        return op
+    lowering = op.hyperparameters["lowering"]
+    return op.rebuilt(
+        *op.data, lowering=replace(lowering, device=replace(lowering.device, evolves=True))
+    )
 
 
 def _shared(

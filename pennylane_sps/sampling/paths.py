@@ -6,6 +6,7 @@ It says how many split times the integral deserves, and draws them with their we
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,12 +15,35 @@ from .nodes import Nodes, gauss_count, gauss_nodes, random_nodes
 
 _MAX_UNIFORM = 256  # the paper's sampler converges too slowly to be run to a tolerance
 SHOTS_PER_DRAW = 8  # where only the number of draws can lower the sampling error
+_EXACT = 1e-10  # per unit of the weight and of the observable's norm
 _BLIND_COUNT = 16  # when the gate's norm is unknown
 
 
 def tolerance(shots: int | None) -> float:
     """The sampling error a default count allows: its variance is 3% of the shot noise's."""
     return 1e-3 if shots is None else 0.25 / math.sqrt(shots)
+
+
+def _gauss_error(bandwidth: float, count: int) -> float:
+    """A bound for an integrand over [0, 1] of size at most 2, with no higher frequency."""
+    # The Gauss–Legendre remainder, where the k-th derivative is at most 2ω^k.
+    log_factor = 4 * math.lgamma(count + 1) - 3 * math.lgamma(2 * count + 1)
+    remainder = log_factor + 2 * count * math.log(bandwidth) - math.log(count + 0.5)
+    # On the ellipse with foci 0 and 1 and axes (ρ ± 1/ρ)/2, the size is below 2·exp(ω(ρ − 1/ρ)/4).
+    # The error is then below (32/15)·size·ρ^(2 − 2n)/(ρ² − 1), which is least near this ρ.
+    ratio = max(4 * count / bandwidth, 1.001)
+    log_rho = math.acosh(min(ratio, 1e100))
+    ellipse = bandwidth / 2 * math.sinh(log_rho) - 2 * count * log_rho
+    ellipse += math.log(64 / 15) - math.log(-math.expm1(-2 * log_rho))
+    return math.exp(min(remainder, ellipse, 0.0))
+
+
+@lru_cache(maxsize=256)
+def _exact_count(bandwidth: float) -> int:
+    count = gauss_count(bandwidth)
+    while bandwidth and count > 1 and _gauss_error(bandwidth, count - 1) <= _EXACT:
+        count -= 1
+    return count
 
 
 class Path(ABC):
@@ -37,6 +61,10 @@ class Path(ABC):
     @abstractmethod
     def default_count(self, sampler: Sampler, shots: int | None) -> int:
         """How many split times to draw when the user has not said."""
+
+    def exact_count(self) -> int:
+        """Gauss nodes enough for an exact gradient: perhaps fewer than ``"gauss"`` takes."""
+        return self.default_count("gauss", None)
 
     @property
     def is_countable(self) -> bool:
@@ -140,11 +168,12 @@ class Interval(Path):
         strata = (self.spread(sampler, 2) / tolerance(shots)) ** 0.4
         return 2 * max(1, math.ceil(strata))
 
+    def exact_count(self) -> int:
+        return _exact_count(self.bandwidth)
+
     def gauss_error(self, count: int) -> float:
-        # The Gauss–Legendre remainder, for an integrand whose k-th derivative is at most 2ω^k.
-        log_factor = 4 * math.lgamma(count + 1) - 3 * math.lgamma(2 * count + 1)
-        log_error = log_factor + 2 * count * math.log(self.bandwidth) - math.log(count + 0.5)
-        return math.exp(log_error) if log_error < math.log(0.1) else math.inf
+        error = _gauss_error(self.bandwidth, count)
+        return error if error < 0.1 else math.inf
 
     def spread(self, sampler: Sampler, count: int) -> float:
         # One point anywhere in a stratum of width h is off by at most h·max|f′|/√12.
