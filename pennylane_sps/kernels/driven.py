@@ -18,9 +18,7 @@ _CHUNK = 2**12  # amplitudes that run through the recurrence together, so as to 
 _MATRIX_CHUNK = 2**20  # entries of the propagators that are held at once
 _MAX_TERM_BYTES = 2**27
 _MAX_STORED_BYTES = 2**29
-_ALWAYS_DENSE = (
-    256  # entries of the matrices of all shifts: they then cost less than a turn in Python
-)
+_ALWAYS_DENSE = 256  # entries of a step's matrices, which then cost less than a turn of a loop
 
 
 class Driven:
@@ -167,7 +165,7 @@ class Driven:
     ) -> np.ndarray:
         """`evolve`, for windows that all run forwards."""
         is_one_window = np.ptp(starts) == np.ptp(stops) == 0
-        if is_one_window and self.dimension**2 * len(shifts) <= _ALWAYS_DENSE * states.shape[2]:
+        if is_one_window and self.dimension**2 * len(shifts) < _ALWAYS_DENSE * states.shape[2]:
             steps = self._steps_for(np.array([starts[0], stops[0]]), np.abs(shifts).max())
             matrices = np.array([self._whole(steps, shift) for shift in shifts])
             return (matrices @ states.swapaxes(0, 1)).swapaxes(0, 1)

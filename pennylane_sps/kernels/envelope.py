@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from scipy import sparse
 
-_DEGREE = 32
+DEGREE = 32
 _TOLERANCE = 1e-10  # relative to each function's largest value
 _NOISE = 4e-15  # of a coefficient, on the same scale
 _SCAN_PANELS = 32  # a thousand points: a feature shorter than about 1/600 of the window can hide
@@ -62,7 +62,7 @@ class Envelope:
 
     def within(self, panels: np.ndarray, fractions: np.ndarray) -> np.ndarray:
         """The functions, at a fraction of the way through each of the panels."""
-        return summed(chebvander(2 * fractions - 1, _DEGREE), panels, self.series)
+        return summed(chebvander(2 * fractions - 1, DEGREE), panels, self.series)
 
     @cached_property
     def widths(self) -> np.ndarray:
@@ -77,7 +77,7 @@ class Envelope:
     def degrees(self) -> np.ndarray:
         """For each panel, the highest degree that matters."""
         matters = np.abs(self.series) > _TOLERANCE * self.peaks.max(axis=0)
-        return (matters.any(axis=2) * np.arange(_DEGREE + 1)).max(axis=1)
+        return (matters.any(axis=2) * np.arange(DEGREE + 1)).max(axis=1)
 
     def holding(self, series: np.ndarray) -> "Envelope":
         """Other functions on the same panels."""
@@ -94,12 +94,12 @@ class Envelope:
         series = np.polynomial.chebyshev.chebint(self.series, lbnd=-1, axis=1)
         series *= self.widths[:, None, None] / 2
         whole, panels = series.sum(axis=1), self.panels_at(times)
-        basis = chebvander(2 * (times - self.edges[panels]) / self.widths[panels] - 1, _DEGREE + 1)
+        basis = chebvander(2 * (times - self.edges[panels]) / self.widths[panels] - 1, DEGREE + 1)
         return (np.cumsum(whole, axis=0) - whole)[panels] + summed(basis, panels, series)
 
     def mirrored(self) -> "Envelope":
         """The functions of ``−t``."""
-        signs = (-1.0) ** np.arange(_DEGREE + 1)[:, None]
+        signs = (-1.0) ** np.arange(DEGREE + 1)[:, None]
         return Envelope(-self.edges[::-1], self.series[::-1] * signs, -self.breaks[::-1])
 
     def paused(self, times: np.ndarray, width: float, values: np.ndarray) -> "Envelope":
@@ -115,7 +115,7 @@ class Envelope:
 def scan_times(start: float, stop: float) -> np.ndarray:
     """Where `fit` looks first."""
     edges = np.linspace(start, stop, _SCAN_PANELS + 1)
-    return (edges[:-1, None] + np.outer(np.diff(edges), interpolation(_DEGREE)[0])).ravel()
+    return (edges[:-1, None] + np.outer(np.diff(edges), interpolation(DEGREE)[0])).ravel()
 
 
 def fit(functions: Functions, start: float, stop: float) -> Envelope:
@@ -142,7 +142,7 @@ def _interpolated(
     functions: Functions, lows: np.ndarray, highs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The series on each panel, and the times and values that they come from."""
-    points, to_series = interpolation(_DEGREE)
+    points, to_series = interpolation(DEGREE)
     times = (lows[:, None] + np.outer(highs - lows, points)).ravel()
     values = functions(times)
     if not np.isfinite(values).all():
@@ -197,7 +197,7 @@ class _Fitter:
         if seen.size:
             panels = panels[seen]
             fractions = (self._times[seen] - lows[panels]) / (highs - lows)[panels]
-            predicted = summed(chebvander(2 * fractions - 1, _DEGREE), panels, series)
+            predicted = summed(chebvander(2 * fractions - 1, DEGREE), panels, series)
             is_off = np.abs(predicted - self._values[seen]) > 1000 * allowed
             fits[panels[is_off.any(axis=1)]] = False
         return fits

@@ -7,6 +7,7 @@ same recurrence for the norms says in advance how many are needed.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,8 @@ _PHASE = 6.0  # radians in one step. Longer ones need fewer terms a radian, but 
 _DEGREE = 16
 _MAX_ORDER = 64
 _BLOCK = 512  # steps that are planned together
-_SPARSE_FROM = 64  # amplitudes
+_COMPLEX_BELOW = 64  # amplitudes: for so few, calls cost more than arithmetic
+_SPARSE_FROM = 128  # amplitudes
 
 _TO_POWERS = np.zeros((_DEGREE + 1, _DEGREE + 1))
 for _k in range(_DEGREE + 1):
@@ -36,7 +38,7 @@ def chunks(count: int, size: int) -> Iterator[slice]:
 
 @dataclass(frozen=True, eq=False)
 class Operators:
-    """The matrices ``−i(O_j − centres[j])`` side by side, and bounds on their norms."""
+    """The matrices ``O_j − centres[j]`` side by side, and bounds on their norms."""
 
     matrix: np.ndarray | sparse.csr_array
     centres: np.ndarray
@@ -46,6 +48,21 @@ class Operators:
     def dimension(self) -> int:
         return self.matrix.shape[0]
 
+    @cached_property
+    def _turned(self) -> np.ndarray | None:
+        return -1j * self.matrix if self.dimension < _COMPLEX_BELOW else None
+
+    def apply(self, stacked: np.ndarray, out: np.ndarray) -> None:
+        """For each step, ``−i Σ_j O_j φ_j``, from the ``φ_j`` one above the other."""
+        if self._turned is None:
+            inputs = np.ascontiguousarray(stacked.swapaxes(0, 1)).reshape(stacked.shape[1], -1)
+            products = (self.matrix @ inputs.view(self.matrix.dtype)).view(complex)
+            np.multiply(products.reshape(self.dimension, len(out), -1), -1j, out=out.swapaxes(0, 1))
+        elif stacked.shape[2] == 1:
+            np.matmul(stacked[:, :, 0], self._turned.T, out=out[:, :, 0])
+        else:
+            np.matmul(self._turned, stacked, out=out)
+
 
 @remembered
 def _centred(operator: PauliSum) -> tuple[sparse.csr_array, np.ndarray, float, float]:
@@ -53,7 +70,7 @@ def _centred(operator: PauliSum) -> tuple[sparse.csr_array, np.ndarray, float, f
     diagonal = matrix.diagonal().real
     others = np.abs(matrix).sum(axis=1) - np.abs(diagonal)
     low, high = (diagonal - others).min(), (diagonal + others).max()  # Gershgorin's discs
-    matrix = -1j * (matrix - (low + high) / 2 * sparse.eye_array(len(diagonal), format="csr"))
+    matrix = matrix - (low + high) / 2 * sparse.eye_array(len(diagonal), format="csr")
     matrix.eliminate_zeros()
     return matrix, matrix.data, (low + high) / 2, (high - low) / 2  # the cache weighs the data
 
@@ -150,17 +167,13 @@ def terms(
     real = found.reshape(count, order, -1).view(float)
     length = np.flatnonzero(polynomials.any(axis=(0, 1))).max(initial=0) + 1
     weights = polynomials[:, :, length - 1 :: -1] / np.arange(1, order)[:, None, None, None]
-    mixed = np.empty((count, polynomials.shape[1] * dimension, columns), dtype=complex)
-    mixed_real = mixed.reshape(count, polynomials.shape[1], -1).view(float)
-    matrix, by_row, outputs = (
-        operators.matrix,
-        mixed.transpose(1, 0, 2),
-        found.transpose(1, 2, 0, 3),
-    )
+    weights = np.ascontiguousarray(weights)
+    mixed = np.empty((count, polynomials.shape[1], 2 * dimension * columns))
+    stacked = mixed.view(complex).reshape(count, -1, columns)
     for k in range(1, order):
         used = min(k, length)
-        np.matmul(weights[k - 1, :, :, length - used :], real[:, k - used : k], out=mixed_real)
-        outputs[k] = (matrix @ by_row.reshape(len(by_row), -1)).reshape(dimension, count, columns)
+        np.matmul(weights[k - 1, :, :, length - used :], real[:, k - used : k], out=mixed)
+        operators.apply(stacked, found[:, k])
     return found
 
 

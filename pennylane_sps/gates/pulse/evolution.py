@@ -71,7 +71,7 @@ class PulseEvolution(Integrated):
         return self._slopes(tangents).terms(self.values[-1], self._sign)
 
     def effective_generators(self, tangents: np.ndarray) -> np.ndarray:
-        return self._slopes(tangents).generators(self.waveform, self.values[-1], self._sign)
+        return self._slopes(tangents).generators(self.values[-1], self._sign)
 
     def shifts(self, tangents: np.ndarray) -> list[Shift]:
         found = []

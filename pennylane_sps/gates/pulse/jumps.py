@@ -28,13 +28,14 @@ def moving(
     shapes: Shapes, values: np.ndarray, tangents: np.ndarray, fitted: Envelope
 ) -> np.ndarray:
     """For each break of the envelope and each column, whether a jump there moves with it."""
-    low, high = inside(shapes, fitted)
-    inner = np.flatnonzero((low < fitted.breaks) & (fitted.breaks < high))
+    (low, high), window = inside(shapes, fitted), np.ptp(fitted.edges)
+    beside = 1e-12 * max(abs(low), abs(high))
+    # Jumps that nearly meet share a break, but each has a narrow panel.
+    places = np.union1d(fitted.breaks, fitted.edges[:-1][fitted.widths < beside])
+    nearest = np.searchsorted((fitted.breaks[1:] + fitted.breaks[:-1]) / 2, places)
+    is_inner = (low < fitted.breaks[nearest]) & (fitted.breaks[nearest] < high)
+    inner, times = nearest[is_inner], (places[is_inner] + [[-beside], [beside]]).ravel()
     found = np.zeros((len(fitted.breaks), tangents.shape[1]), dtype=bool)
-    window = np.ptp(fitted.edges)
-    times = (
-        fitted.breaks[inner] + np.array([[-1], [1]]) * 1e-12 * np.abs([low, high]).max()
-    ).ravel()
     scale = fitted.peaks.max(axis=0)[: shapes.num_functions]
 
     def moves(direction: np.ndarray) -> np.ndarray:
@@ -51,7 +52,7 @@ def moving(
         middle = shapes(values, times)[0]
         if moves(tangents @ generic(tangents.shape[1])).any():
             for column in np.flatnonzero(tangents.any(axis=0)):
-                found[inner, column] = moves(tangents[:, column])
+                found[inner[moves(tangents[:, column])], column] = True
     return found
 
 

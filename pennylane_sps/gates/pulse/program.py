@@ -67,7 +67,7 @@ class Program(Unique):
         times, kicks = np.array([window[0], *times, window[1]]), np.concatenate([low, kicks, high])
         moves = kicks.any(axis=(1, 2))
         series = fitted.series[..., count:].reshape(*fitted.series.shape[:2], count, -1)
-        return Slopes(waveform, series, times[moves], kicks[moves])
+        return Slopes(self.waveform(values, window), waveform, series, times[moves], kicks[moves])
 
     def _fit_with_slopes(
         self, values: np.ndarray, window: np.ndarray, tangents: np.ndarray

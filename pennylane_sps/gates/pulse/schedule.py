@@ -53,7 +53,7 @@ def _pinned(amplitude: np.ndarray) -> np.ndarray:
         amplitude[index] = 0
 
     for index in np.flatnonzero((values[1:-1] == 0) & (values[:-2] * values[2:] < 0)) + 1:
-        pin(index)
+        pin(int(index))
     while (crossings := np.flatnonzero(values[:-1] * values[1:] < 0)).size:
         first = crossings[0]
         pin(first + (abs(values[first + 1]) < abs(values[first])))

@@ -44,6 +44,10 @@ class Integrated(Pulse):
         return not (self.is_native or self.is_live)
 
     @property
+    def broadcasts(self) -> bool:
+        return not self.is_native
+
+    @property
     def approximation_error(self) -> float:
         # PennyLane's solver adapts its steps, and its tolerance is for one of them.
         options = self.waveform.solver_options
@@ -119,10 +123,6 @@ class ShapedEvolution(Integrated):
     @property
     def span(self) -> tuple[float, float]:
         return tuple(self.waveform.envelope.edges[[0, -1]])
-
-    @property
-    def broadcasts(self) -> bool:
-        return not self.is_native
 
     def built_in_values(self) -> list[np.ndarray]:
         return [self.waveform.controls, self.waveform.envelope.series]

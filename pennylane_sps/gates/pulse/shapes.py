@@ -118,9 +118,7 @@ def entries(array: Tensor) -> list[Tensor]:
     if not qml.math.ndim(array):
         return [array]
     if arrays.framework(array) == "jax" and not arrays.is_traced(array):
-        import jax
-
-        return list(np.ravel(array) if not isinstance(array, jax.core.Tracer) else array.ravel())
+        return list(np.ravel(array))  # JAX is slow to index
     return list(qml.math.reshape(array, (-1,)))
 
 

@@ -8,18 +8,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
+from ...kernels.envelope import DEGREE
 from ...kernels.pauli import PauliSum, is_identity
 from ...kernels.taylor import chunks
 from ...sampling.nodes import gauss_nodes
 from ...sampling.paths import Point, Sum
 from ..base import Term
 from ..directions import distinct_directions
+from .jumps import generic
 from .timeline import PulseTerm, gauss_counts, gauss_rule, timeline
 from .waveform import Waveform
 
 _ROUNDING = 1e-13  # a word's share of a derivative that is only the rounding error of a sum
-_CELLS = 32  # of a panel, for the integral of a spectral range
 _PAUSE = 1 / 16  # of the window, in which a shifted pulse applies a kick
+
+_CELLS, _RULE = 24, gauss_nodes(3)  # of a panel, for the integral of a spectral range
+_BASIS = chebvander(2 * (np.arange(_CELLS)[:, None] + _RULE.positions).ravel() / _CELLS - 1, DEGREE)
 
 
 class Direction(NamedTuple):
@@ -40,7 +44,8 @@ class Slopes:
     exponent is ``−∫H dt``.
     """
 
-    waveform: Waveform
+    forward: Waveform  # that of the gate, whose propagator may be known
+    waveform: Waveform  # the same, on the panels of the derivatives
     series: np.ndarray  # panel, degree, function, column
     kick_times: np.ndarray
     kicks: np.ndarray  # time, function, column
@@ -56,10 +61,11 @@ class Slopes:
         return self.waveform.controls * [not is_identity(word) for word in self.waveform.words]
 
     def terms(self, stop: float, sign: float) -> list[Term]:
-        envelope, words, found = self.waveform.envelope, self.waveform.words, []
+        envelope, words = self.waveform.envelope, self.waveform.words
+        found: list[Term] = []
         least = _ROUNDING * np.abs(self._controls).max(axis=1) @ self._areas
         # Words that the same functions drive, as a global drive does, share one timeline.
-        driven = self._controls * self._areas.any(axis=1)[:, None]
+        driven = self._controls * self._areas.any(axis=1, keepdims=True)
         for unit, slots, scales in distinct_directions(driven):
             series = -np.einsum("pkjc,j->pkc", self.series[:, :, unit != 0], unit[unit != 0])
             areas = envelope.widths @ np.abs(series).sum(axis=1)
@@ -83,8 +89,15 @@ class Slopes:
             ]
         return found
 
-    def generators(self, waveform: Waveform, stop: float, sign: float) -> np.ndarray:
-        """``Y = −∫ U(stop, t) ∂H(t) U(stop, t)† dt``, with the propagators of ``waveform``."""
+    def generators(self, stop: float, sign: float) -> np.ndarray:
+        """``Y = −∫ U(stop, t) ∂H(t) U(stop, t)† dt``."""
+        (last,) = self.forward.driven.propagators(np.array([stop]))
+        return -sign * last @ self._seen_from_start @ last.conj().T
+
+    @cached_property
+    def _seen_from_start(self) -> np.ndarray:
+        """``∫ U(t)† ∂H(t) U(t) dt``."""
+        waveform = self.forward
         envelope, (functions, columns) = self.waveform.envelope, np.nonzero(self._areas)
         slopes = envelope.holding(self.series[:, :, functions, columns])
         counts = gauss_counts(self.waveform.phases, np.maximum(envelope.degrees, slopes.degrees))
@@ -104,15 +117,15 @@ class Slopes:
                 operator = PauliSum(waveform.words, waveform.controls[function]).dense()
                 left = (inverses.reshape(-1, dimension) @ operator).reshape(matrices.shape)
                 total += weights[own, function].T @ (left @ matrices).reshape(len(matrices), -1)
-        (last,) = waveform.driven.propagators(np.array([stop]))
-        return -sign * last @ total.reshape(-1, dimension, dimension) @ last.conj().T
+        return total.reshape(-1, dimension, dimension)
 
     def directions(self) -> Iterator[Direction]:
         """A waveform ``f + τ·∂f/∂θ`` for each derivative. Parallel ones share theirs."""
         count, num_columns = self._areas.shape
         smooth = self.series.reshape(-1, count, num_columns)
         flat = np.concatenate([smooth, self.kicks]).reshape(-1, num_columns)
-        for _, columns, factors in distinct_directions(flat[flat.any(axis=1)]):
+        sketch = np.sin(np.outer([1, 2, 3, 5], generic(len(flat)) * 1000)) @ flat
+        for _, columns, factors in distinct_directions(sketch):
             series, kicks = (own[..., columns[0]] / factors[0] for own in (self.series, self.kicks))
             bandwidth, by_word = self._extent(series, kicks)
             if bandwidth:
@@ -125,28 +138,28 @@ class Slopes:
         """Bounds on ``∫ Ω(V(t)) dt``, and for each word on ``∫ |v(t)| dt``."""
         active = np.flatnonzero(series.any(axis=(1, 2)))
         functions = np.flatnonzero(series.any(axis=(0, 1)) | kicks.any(axis=0))
-        rule = gauss_nodes(3)
-        fractions = (np.arange(_CELLS)[:, None] + rule.positions).ravel() / _CELLS
-        values = chebvander(2 * fractions - 1, series.shape[1] - 1) @ series[active][..., functions]
-        values = np.vstack([values.reshape(-1, len(functions)), kicks[:, functions]])
-        coefficients = values @ self._controls[functions]
-        by_control = np.abs(values) @ self.waveform.radii[functions]
-        by_group = np.sqrt(coefficients**2 @ self._anticommuting).sum(axis=1)
-        sizes = np.column_stack([2 * np.minimum(by_control, by_group), np.abs(coefficients)])
-        smooth, kicked = np.split(sizes, [len(active) * len(fractions)])
+        controls = self._controls[functions]
+        slots = np.flatnonzero(controls.any(axis=0))
+        values = (_BASIS @ series[active][..., functions]).reshape(-1, len(functions))
+        values = np.hstack([values.T, kicks[:, functions].T])
+        squares = (controls[:, slots].T @ values) ** 2
+        groups = np.unique(self._groups[slots])[:, None] == self._groups[slots]
+        by_group = np.sqrt(groups.astype(float) @ squares).sum(axis=0)
+        by_control = self.waveform.radii[functions] @ np.abs(values)
+        squares = np.vstack([4 * np.minimum(by_control, by_group) ** 2, squares])
+        smooth, kicked = np.split(squares, [len(active) * len(_BASIS)], axis=1)
         # The root of a mean square is at least the mean, and has no corners to integrate.
-        cells = np.sqrt(rule.weights @ smooth.reshape(-1, len(rule.weights), sizes.shape[1]) ** 2)
+        cells = np.sqrt(smooth.reshape(-1, len(_RULE.weights)) @ _RULE.weights)
         widths = self.waveform.envelope.widths[active].repeat(_CELLS) / _CELLS
-        totals = widths @ cells + kicked.sum(axis=0)
-        return totals[0], totals[1:]
+        totals = cells.reshape(len(squares), -1) @ widths + np.sqrt(kicked).sum(axis=1)
+        return totals[0], np.bincount(slots, totals[1:], len(self.waveform.words))
 
     @cached_property
-    def _anticommuting(self) -> np.ndarray:
-        """Words by groups, within which the norms add in squares: X, Y and Z of one wire."""
+    def _groups(self) -> np.ndarray:
+        """The group of each word. In one the norms add in squares: X, Y and Z of one wire."""
         words = self.waveform.words
         keys = [word if len(word.strip("I")) != 1 else str(len(word.lstrip("I"))) for word in words]
-        _, groups = np.unique(keys, return_inverse=True)
-        return np.eye(groups.max() + 1)[groups]
+        return np.unique(keys, return_inverse=True)[1]
 
     def _shiftable(self, series: np.ndarray, kicks: np.ndarray) -> Waveform:
         """For a kick the pulse pauses, and only the shift acts."""

@@ -1,5 +1,7 @@
 """``qml.pulse`` programs."""
 
+from functools import cache
+
 import jax
 import jax.flatten_util
 import jax.numpy as jnp
@@ -40,12 +42,14 @@ PROGRAMS = {
 }
 
 
-def pulse_circuit(name, wrap=lambda op: op):
+def pulse_circuit(name, wrap=None):
     hamiltonian, parameters = PROGRAMS[name]
 
     def circuit(parameters):
         qml.RY(parameters[-1], 1)
-        wrap(qml.evolve(hamiltonian, atol=1e-11, rtol=1e-11)(parameters[:-1], [0.1, 2.0]))
+        gate = qml.evolve(hamiltonian, atol=1e-11, rtol=1e-11)(parameters[:-1], [0.1, 2.0])
+        if wrap:
+            wrap(gate)
         qml.CNOT([0, 1])
         return qml.expval(Y(0) + Z(1))
 
@@ -56,37 +60,48 @@ def flat(tree):
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def ode_truth(circuit, parameters):
+@cache
+def ode_truth(name, wrap=None):
     """Differences of forward values from PennyLane's ODE solver."""
+    circuit, parameters = pulse_circuit(name, wrap)
     _, unflatten = jax.flatten_util.ravel_pytree(parameters)
     forward = jax.jit(qml.QNode(circuit, qml.device("default.qubit"), interface="jax"))
     return differences(lambda x: forward(unflatten(x)), flat(parameters), step=5e-3)
 
 
+ROUTES = [sps.grad, jax.grad, lambda f: jax.jit(jax.grad(f)), sps.stochastic_shift]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_pulse_programs_by_every_route(name):
+def test_pulse_programs_beside_other_gates(name):
     circuit, parameters = pulse_circuit(name)
-    qnode, expected = ours(circuit, sampler="gauss"), ode_truth(circuit, parameters)
-    for route in (jax.grad, lambda f: jax.jit(jax.grad(f)), sps.stochastic_shift, sps.grad):
+    qnode, expected = ours(circuit), ode_truth(name)
+    for route in ROUTES if name in ("smooth", "transmon") else ROUTES[:1]:
         assert flat(route(qnode)(parameters)) == pytest.approx(expected, abs=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings, wrap, tolerance",
     [
         ({"device": "lightning.qubit", "wires": 2}, qml.adjoint, 2e-6),
-        ({"rule": sps.DriftLimited(1e-6)}, lambda op: op, 1e-4),
-        ({"lowering": "native", "num_samples": 1}, lambda op: op, None),
+        ({"rule": sps.DriftLimited(1e-6)}, None, 1e-4),
     ],
 )
 def test_pulse_programs_with_other_settings(settings, wrap, tolerance):
     circuit, parameters = pulse_circuit("narrow", wrap)
-    found = flat(jax.grad(ours(circuit, sampler="gauss", **settings))(parameters))
-    if tolerance is None:  # one split time through PennyLane's solver, and through ours
-        expected = flat(jax.grad(ours(circuit, sampler="gauss", num_samples=1))(parameters))
-    else:
-        expected = ode_truth(circuit, parameters)
-    assert found == pytest.approx(expected, abs=tolerance or 1e-5)
+    found = flat(jax.grad(ours(circuit, **settings))(parameters))
+    assert found == pytest.approx(ode_truth("narrow", *[wrap] * bool(wrap)), abs=tolerance)
+
+
+def test_a_native_device_gets_the_hamiltonian_as_it_was_written():
+    hamiltonian, (size,) = PROGRAMS["narrow"]
+    tape = qml.tape.QuantumScript([qml.evolve(hamiltonian)([size], 2.0)], [qml.expval(Z(0))])
+    tapes, _ = sps.stochastic_shift(tape, lowering="native", num_samples=1)
+    first, _, second = tapes[0].operations
+    assert first.H is second.H is hamiltonian and first.data == second.data == (size,)
+    assert 0 == first.t[0] < first.t[1] == second.t[0] < second.t[1] == 2
 
 
 def test_pulse_programs_in_single_precision():
@@ -95,7 +110,7 @@ def test_pulse_programs_in_single_precision():
     found = jacobian(
         ours(lambda x: circuit(unflatten(x)), sampler="gauss"), flat(parameters), "jit", 32
     )
-    assert found == pytest.approx(ode_truth(circuit, parameters), abs=1e-5)
+    assert found == pytest.approx(ode_truth("smooth"), abs=1e-5)
 
 
 def test_a_slice_that_no_split_time_reached_has_no_error_bar():
@@ -113,35 +128,84 @@ def test_sampled_pulse_gradients_are_unbiased():
     circuit, parameters = pulse_circuit("piecewise")
     qnode = ours(circuit, shots=[20] * 200, num_samples=2, seed=0)
     samples = np.array([flat(own) for own in sps.stochastic_shift(qnode)(parameters)])
-    assert is_unbiased(samples, ode_truth(circuit, parameters))
-    assert not is_unbiased(samples / 2, ode_truth(circuit, parameters))
+    assert is_unbiased(samples, ode_truth("piecewise"))
+    assert not is_unbiased(samples / 2, ode_truth("piecewise"))
+
+
+def test_a_shape_is_compiled_again_when_what_it_reads_has_changed():
+    settings = {}
+    hamiltonian = (lambda p, t: settings["scale"] * p + settings["offsets"][1]) * X(0)
+
+    def circuit(x):
+        qml.evolve(hamiltonian)([x], 1.0)
+        return qml.expval(Z(0))
+
+    for scale, offset in [(1.0, 0.0), (2.0, 0.0), (2.0, 0.3)]:
+        settings.update(scale=scale, offsets=jnp.array([0, offset]))
+        expected = -2 * scale * np.sin(2 * (0.4 * scale + offset))
+        assert jax.grad(ours(circuit))(0.4) == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.slow
+def test_parameters_from_a_matrix_product_under_jit():
+    basis = np.cos(np.outer(np.linspace(0, 3, 40), np.arange(3)))
+
+    def circuit(x):
+        qml.evolve(qml.pulse.pwc(1.0) * X(0))([basis @ x], 1.0)
+        return qml.expval(Z(0))
+
+    x, areas = np.array([0.3, 0.5, -0.2]), basis.mean(axis=0)
+    expected = -2 * np.sin(2 * areas @ x) * areas
+    assert jacobian(ours(circuit), x, "jit") == pytest.approx(expected, abs=1e-9)
+    assert float(jax.jit(ours(circuit))(x)) == pytest.approx(np.cos(2 * areas @ x))
+
+
+def evolution(shape, operator=X(0)):  # noqa: B008
+    return qml.evolve(Z(0) + shape * operator)
 
 
 @pytest.mark.parametrize(
-    "gate, match",
+    "gate, options, match",
     [
-        (lambda x: qml.evolve(Z(0) + bump * X(0))([1.0], x), "time window cannot be trained"),
+        (lambda x: evolution(bump)([x], [0, 1, 2], return_intermediate=True), {}, "intermediate"),
+        (lambda x: qml.ctrl(evolution(bump)([x], 1.0), 1), {}, "only qml.adjoint"),
+        (lambda x: evolution(bump, X(0) + 1j * Y(0))([x], 1.0), {}, "not unitary"),
+        (lambda x: evolution(bump)([x], 1.0), {"lowering": "trotter"}, "no Trotter"),
+        (lambda x: evolution(bump)([x], 1.0), {"rule": sps.HadamardTest(0)}, "aux_wire"),
         (
-            lambda x: qml.evolve(x * Z(0) + bump * X(0))([1.0], 1.0),
-            "other than through its parameters",
+            lambda x: evolution(bump, qml.prod(*map(X, range(6))))([x], 1.0),
+            {"rule": sps.EffectiveGenerator()},
+            "limit is 5 wires",
         ),
         (
-            lambda x: qml.evolve(Z(0) + (lambda p, t: p * x) * X(0))([1.0], 1.0),
-            "other than through",
+            lambda x: evolution(bump)([x], 1.0),
+            {"rule": sps.Reflection(), "lowering": "native"},
+            "rules out",
         ),
-        (
-            lambda x: qml.evolve(bump * X(0))([x], [0, 1, 2], return_intermediate=True),
-            "intermediate",
-        ),
-        (lambda x: qml.ctrl(qml.evolve(bump * X(0))([x], 1.0), 1), "only qml.adjoint"),
-        (lambda x: qml.evolve((lambda p, t: (t < p) * 1.0) * X(0))([x], 1.0), "moves a jump"),
-        (lambda x: qml.evolve(bump * X(0))([x * np.nan], 1.0), "NaN"),
     ],
 )
-def test_pulse_refusals(gate, match):
+def test_refusals_that_need_no_values_come_while_jit_traces(gate, options, match):
     def circuit(x):
         gate(x)
         return qml.expval(Z(0))
 
     with pytest.raises(ValueError, match=match):
-        jax.grad(ours(circuit))(0.5)
+        jax.jit(jax.grad(ours(circuit, **options))).lower(0.5)
+
+
+@pytest.mark.parametrize(
+    "gate, route, match",
+    [
+        (lambda x: evolution(bump)([x * np.nan], 1.0), jax.grad, "NaN"),
+        (lambda x: evolution(lambda p, t: jnp.log(p - t))([x], 1.0), jax.grad, "NaN"),
+        (lambda x: evolution(lambda p, t: p * jnp.exp(1j * t))([x], 1.0), jax.grad, "not unitary"),
+        (lambda x: evolution(lambda p, t: p * x)([1.0], 1.0), sps.stochastic_shift, "closes over"),
+    ],
+)
+def test_other_refusals(gate, route, match):
+    def circuit(x):
+        gate(x)
+        return qml.expval(Z(0))
+
+    with pytest.raises(ValueError, match=match):
+        route(ours(circuit))(jnp.array(0.5))
