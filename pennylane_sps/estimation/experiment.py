@@ -58,7 +58,6 @@ class Experiment:
             wanted = max(wanted, 2) if given is None else min(given, 2)
             self.num_rounds = int(max(1, min(wanted, affordable)))
             self.design = self._design()
-        self.problem.check_memory(estimator.widths * self.design.limits)
         self.rounds: list[Round] = []
 
     @property
@@ -134,6 +133,8 @@ class Experiment:
         return replace(wanted, shots=dealt, cost=cost), batch
 
     def run(self, draws: Draws, run: Run, least_tapes: int) -> FlatEstimate:
+        counts = self.estimator.widths * self.design.limits
+        self.problem.check_memory(counts * min(1, self.most_circuits / max(1, counts.sum())))
         for allocation, batch in self.drawn(draws, least_tapes):
             means, variances = batch.measure(run) or [np.zeros(0)] * 2
             found = means, variances / batch.dealt.repeats

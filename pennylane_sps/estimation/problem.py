@@ -1,5 +1,6 @@
 """A gradient as a sum of readings: one recipe of a derivative, read in one measurement setting."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
@@ -152,7 +153,7 @@ class Problem:
         circuits = dict.fromkeys(self.sites, 0)
         for reading, count in zip(self.readings, counts.tolist(), strict=True):
             if reading.site is not None:
-                circuits[reading.site] += count
+                circuits[reading.site] += math.ceil(count)
         with quietly():
             check_memory(self.tape, self._around, circuits, self.device)
 

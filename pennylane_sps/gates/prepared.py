@@ -1,29 +1,31 @@
 """Operations that hand a simulator the state that some gates have made."""
 
-import uuid
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import qubit_mixed
 from pennylane.operation import Operation
+from pennylane.wires import Wires
 
-from ..arrays import Tensor
+from ..arrays import Tensor, fingerprint
 
 
-class _Uncached:
+class _HashedInFull:
     """PennyLane's cache hashes a long array by its ends, and would take one state for another."""
 
-    @cached_property
+    data: tuple[np.ndarray]
+    wires: Wires
+
+    @property
     def hash(self) -> int:
-        return uuid.uuid4().int
+        return hash((type(self).__name__, self.wires, self.data[0].shape, fingerprint(self.data)))
 
     def __hash__(self) -> int:
         return self.hash
 
 
-class KnownState(_Uncached, qml.StatePrep):
+class KnownState(_HashedInFull, qml.StatePrep):
     """A state vector, or a batch of them."""
 
     @property
@@ -31,8 +33,11 @@ class KnownState(_Uncached, qml.StatePrep):
         return "StatePrep"
 
 
-class KnownDensityMatrix(_Uncached, Operation):
-    """The density matrix of all the wires that a circuit acts on. It can be broadcast."""
+qml.add_decomps(KnownState, *qml.list_decomps(qml.StatePrep))
+
+
+class KnownDensityMatrix(_HashedInFull, Operation):
+    """A density matrix, or a batch of them. It must be the first operation of its circuit."""
 
     num_params = 1
     ndim_params = (2,)
@@ -46,7 +51,9 @@ class KnownDensityMatrix(_Uncached, Operation):
 
 @qubit_mixed.apply_operation.register
 def _apply(op: KnownDensityMatrix, state: Tensor, *_: Any, **__: Any) -> np.ndarray:
-    num_wires, order = len(op.wires), np.argsort(op.wires.tolist()) + 1
-    states = np.reshape(op.data[0], (-1,) + (2, 2) * num_wires)
-    states = states.transpose(0, *order, *(order + num_wires))
+    given = np.reshape(op.data[0], (-1,) + (2, 2) * len(op.wires))
+    states = np.zeros((len(given), *state.shape), dtype=complex)
+    axes = [1 + side + wire for side in (0, len(state.shape) // 2) for wire in op.wires]
+    idle = (0,) * (states.ndim - given.ndim)
+    np.moveaxis(states, axes, range(1, given.ndim))[(..., *idle)] = given
     return states[0] if op.batch_size is None else states

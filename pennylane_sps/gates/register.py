@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 
 import numpy as np
 import pennylane as qml
@@ -80,11 +81,14 @@ class Register:
     def or_zero(self, states: np.ndarray | None) -> np.ndarray:
         return self._prepared(None) if states is None else states
 
-    def preparation(self, states: np.ndarray, is_batched: bool) -> Operator:
+    def preparation(self, states: np.ndarray, is_batched: bool, as_mixed: bool) -> Operator:
         """The operation with which a simulator starts from these states."""
-        shape = (2 ** len(self.wires),) * (1 + self.is_mixed)
-        data = np.ascontiguousarray(states).reshape((-1,) * is_batched + shape)
-        return (KnownDensityMatrix if self.is_mixed else KnownState)(data, wires=self.wires)
+        data = np.ascontiguousarray(states).reshape(
+            -1, *[2 ** len(self.wires)] * (1 + self.is_mixed)
+        )
+        data = _outer(data) if as_mixed and not self.is_mixed else data
+        kind = KnownDensityMatrix if as_mixed else KnownState
+        return kind(data if is_batched else data[0], wires=self.wires)
 
     def _prepared(self, op: Operator | None) -> np.ndarray:
         num_wires = len(self.wires)
@@ -92,8 +96,7 @@ class Register:
             range(num_wires), None if op is None else self._placed(op)
         )
         vectors = np.asarray(state, dtype=complex).reshape(-1, 2**num_wires)
-        states = vectors[:, :, None] * vectors[:, None].conj() if self.is_mixed else vectors
-        return states.reshape(-1, *self.shape)
+        return (_outer(vectors) if self.is_mixed else vectors).reshape(-1, *self.shape)
 
     def _applied(self, op: Operator, states: np.ndarray) -> np.ndarray:
         if isinstance(op, Channel):
@@ -110,9 +113,9 @@ class Register:
             return evolved(op, [self._places[wire] for wire in op.wires], states)
         return self._by_pennylane(qubit, op, states)
 
-    def _by_pennylane(self, module: object, op: Operator, states: np.ndarray) -> np.ndarray:
+    def _by_pennylane(self, module: ModuleType, op: Operator, states: np.ndarray) -> np.ndarray:
         is_batched = len(states) > 1
-        result = module.apply_operation(  # type: ignore[attr-defined]
+        result = module.apply_operation(
             self._placed(op), states if is_batched else states[0], is_state_batched=is_batched
         )
         return np.asarray(result).reshape(-1, *self.shape)
@@ -122,6 +125,10 @@ class Register:
             return op
         with quietly():
             return op.map_wires(self._places)
+
+
+def _outer(vectors: np.ndarray) -> np.ndarray:
+    return vectors[:, :, None] * vectors[:, None].conj()
 
 
 def wires_of(operations: Iterable[Operator]) -> tuple[Hashable, ...]:

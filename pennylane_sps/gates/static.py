@@ -107,7 +107,8 @@ class StaticGate(Gate):
             )
             if not others:
                 pivot, by_word[:, column] = np.abs(unit).argmax(), False
-                parts.append((unit, np.array([column]), directions[pivot][[column]] / unit[pivot]))
+                columns = np.array([column])
+                parts.append((unit, columns, directions[pivot][columns] / unit[pivot]))
         return parts + [
             (np.eye(len(needed))[k], np.flatnonzero(by_word[k]), directions[k][by_word[k]])
             for k in np.flatnonzero(by_word.any(axis=1))

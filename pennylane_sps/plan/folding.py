@@ -61,7 +61,7 @@ class Folder:
                 key = own.register, tape.shots, *map(id, tape.measurements)
             groups.setdefault(key, {})[index] = own
         with quietly():
-            sent = [_as_tape(list(group.values())) for group in groups.values()]
+            sent = [_as_tape(list(group.values()), self._simulator) for group in groups.values()]
         places = [_places(group) for group in groups.values()]
 
         def unpack(results: Sequence[Any]) -> list[Any]:
@@ -128,13 +128,14 @@ def _plain(op: Operator) -> Operator:
     return with_plain_values(QuantumScript([op])).operations[0]
 
 
-def _as_tape(group: list) -> QuantumScript:
+def _as_tape(group: list, simulator: Simulator) -> QuantumScript:
     first = group[0]
     if isinstance(first, QuantumScript):
         return first
     states = np.concatenate([own.states for own in group]) if len(group) > 1 else first.states
-    start = first.register.preparation(states, first.is_batched or len(group) > 1)
-    return QuantumScript([start, *first.rest], first.tape.measurements, first.tape.shots, [])
+    is_batched, tape = first.is_batched or len(group) > 1, first.tape
+    start = first.register.preparation(states, is_batched, simulator.is_mixed)
+    return type(tape)([start, *first.rest], tape.measurements, tape.shots, [])
 
 
 def _places(group: dict[int, Any]) -> dict[int, int | slice | None]:

@@ -23,7 +23,7 @@ from .conditions import conditions_of, least_shots, rounding_error
 from .cones import core_of
 from .memory import check_memory
 from .options import Options, Target
-from .orders import OnceDifferentiated, stays_differentiable, tape_class
+from .orders import OnceDifferentiated, Unshared, stays_differentiable, tape_class
 from .readout import Readout
 from .seeding import draws_for
 from .sharing import Surroundings
@@ -57,7 +57,7 @@ class Jacobian:
             self.tape = tape if self.is_live else with_plain_values(tape)
             has_gates = any(isinstance(core_of(op), Gate) for op in self.tape.operations)
             self._is_cached = self._is_second and not has_gates
-            may_share = not (self.is_live or self._is_cached)
+            may_share = not (self.is_live or self._is_cached or self._tape_class is Unshared)
             self._around = Surroundings(self.tape, options, self.device, may_share)
             self.readout = Readout(self.tape, tangents, carries_samples(tape, target))
             rounding = rounding_error(tape, target, self.is_live)

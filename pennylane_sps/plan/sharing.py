@@ -22,7 +22,7 @@ from .sites import Site, frozen_operations
 
 _WIDE_WIRES = 6  # from here on, a matrix for each circuit costs more than the circuit's state
 _MOST_WIRES = 24  # past it, a spare copy of the state is too dear
-_MOST_WIRES_IF_COMPILED = 12
+_MOST_WIRES_IF_COMPILED = 14
 
 Make = Callable[..., list[Operator]]
 
