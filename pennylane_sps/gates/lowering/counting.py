@@ -31,7 +31,7 @@ def two_qubit_gates(operations: Iterable[Operator], capabilities: Capabilities) 
 
 def _count(op: Operator, device: Capabilities) -> int:
     width = len(op.wires)
-    if width < 2 or isinstance(op, qml.operation.Channel):
+    if width < 2 or isinstance(op, qml.operation.Channel) or device.analog:
         return 0
     if isinstance(op, PauliEvolution):
         return _evolution(op.as_sent)
