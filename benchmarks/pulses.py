@@ -1,8 +1,8 @@
 """The speed of pulse gradients beside backpropagation: ``python -m benchmarks.pulses``.
 
 Every gradient is jitted, runs on ``default.qubit`` without shots, and is checked against the
-sensitivity equations, integrated by SciPy. ``--baseline DIRECTORY`` also times the default rule of
-another checkout of this package, in a process of its own.
+sensitivity equations, integrated by SciPy. Times are processor times. ``--baseline DIRECTORY`` also
+times the default rule of another checkout of this package, in a process of its own.
 """
 
 import argparse
@@ -90,6 +90,8 @@ def oracle(case, direction):
     both = jax.jit(lambda t: jnp.array(jax.jvp(lambda x: amplitudes(x, t), [flat], [direction])))
     drift = hamiltonian.H_fixed().sparse_matrix(wires)
     controls = [op.sparse_matrix(wires) for op in hamiltonian.ops_parametrized]
+    if len(wires) < 5:
+        drift, controls = drift.toarray(), [control.toarray() for control in controls]
 
     def motion(t, y, low, high):
         values, slopes = np.array(both(min(max(t, low + 1e-12), high - 1e-12)))
@@ -127,9 +129,9 @@ def timing(case, repeats, diff_method="stochastic-shift", **options):
     with qml.Tracker(device) as tracker:
         for call in range(1 + repeats):
             parameters = [own * (1 + 1e-3 * call) for own in case.parameters]
-            start = time.perf_counter()
+            start = time.process_time()
             found.append(jax.block_until_ready(gradient(parameters)))
-            seconds.append(time.perf_counter() - start)
+            seconds.append(time.process_time() - start)
             tracker.active = False  # counting is slow, and the first call is enough
     circuits = tracker.totals["executions"]
     return Timing(

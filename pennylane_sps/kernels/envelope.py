@@ -1,6 +1,6 @@
 """Piecewise Chebyshev fits of pulse shapes. They find a shape's jumps and how fast it varies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -118,10 +118,14 @@ def scan_times(start: float, stop: float) -> np.ndarray:
     return (edges[:-1, None] + np.outer(np.diff(edges), interpolation(DEGREE)[0])).ravel()
 
 
-def fit(functions: Functions, start: float, stop: float) -> Envelope:
-    """Scan finely for jumps and corners, then fit the pieces between them with few panels."""
+def fit(functions: Functions, start: float, stop: float, hints: Iterable[float] = ()) -> Envelope:
+    """Scan finely for jumps and corners, then fit the pieces between them with few panels.
+
+    The scan also looks at the times in ``hints``.
+    """
     margin = _margin(start, stop)
     fitter, scan = _Fitter(functions, margin / 8), np.linspace(start, stop, _SCAN_PANELS + 1)
+    scan = np.union1d(scan, [time for time in hints if start < time < stop])
     lows, _, smoothness = fitter.refine(scan[:-1], scan[1:], 4)
     narrow = np.flatnonzero(np.diff(lows, append=stop) < _CORNER * (stop - start))
     clusters = np.split(narrow, np.flatnonzero(np.diff(narrow) > 1) + 1) if narrow.size else []

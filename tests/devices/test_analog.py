@@ -234,7 +234,7 @@ def test_a_parameter_that_local_detunings_share():
         ours(circuit, simulator(), 100, rule=sps.Auto()),
         differences(values_of(circuit), x),
     )
-    with pytest.raises(ValueError, match="sps.estimate_gradient"):
+    with pytest.raises(ValueError, match=r"in sps\.estimate_gradient"):
         jax.grad(qnode)(x)  # it would move the shape of one alone
     found = sps.estimate_gradient(qnode, total_shots=400_000)(x)
     assert (abs(found.value - expected) < 5 * found.std_error).all()

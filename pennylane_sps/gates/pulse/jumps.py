@@ -11,6 +11,7 @@ from ...kernels.envelope import Envelope
 from .shapes import Shapes
 
 _TRIES = 6  # steps, each a sixteenth of the last
+_BESIDE = 1e-12  # of the largest time: far enough from a break to be on one side of its jump
 
 
 def generic(count: int) -> np.ndarray:
@@ -29,7 +30,7 @@ def moving(
 ) -> np.ndarray:
     """For each break of the envelope and each column, whether a jump there moves with it."""
     (low, high), window = inside(shapes, fitted), np.ptp(fitted.edges)
-    beside = 1e-12 * max(abs(low), abs(high))
+    beside = _BESIDE * max(abs(low), abs(high))
     # Jumps that nearly meet share a break, but each has a narrow panel.
     places = np.union1d(fitted.breaks, fitted.edges[:-1][fitted.widths < beside])
     nearest = np.searchsorted((fitted.breaks[1:] + fitted.breaks[:-1]) / 2, places)
@@ -44,13 +45,16 @@ def moving(
         changes = []
         for step in (longest, longest / 16):
             before, after = (shapes(values + sign * step * direction, times)[0] for sign in (-1, 1))
-            changes.append(np.abs(before + after - 2 * middle))
+            changes.append(np.abs([after + before - 2 * middle, after - before]))
         is_abrupt = (changes[1] > changes[0] / 4) & (changes[1] > 1000 * shapes.resolution * scale)
-        return is_abrupt.any(axis=1).reshape(2, -1).any(axis=0)
+        return is_abrupt.any(axis=(0, 2)).reshape(2, -1).any(axis=0)
 
     if inner.size:
         middle = shapes(values, times)[0]
-        if moves(tangents @ generic(tangents.shape[1])).any():
+        # Two edges that cancel show only if they part, so any two columns get opposite signs once.
+        count = tangents.shape[1]
+        signs = (-1) ** (np.arange(count) >> np.arange(count.bit_length())[:, None])
+        if any(moves(own).any() for own in (signs * generic(count)) @ tangents.T if own.any()):
             for column in np.flatnonzero(tangents.any(axis=0)):
                 found[inner[moves(tangents[:, column])], column] = True
     return found
@@ -63,11 +67,8 @@ def kicks(
 
     ``fitted`` holds the shapes, then their smooth derivatives by function and column.
     """
-    moves, breaks, count = (
-        moving(shapes, values, tangents, fitted),
-        fitted.breaks,
-        shapes.num_functions,
-    )
+    moves = moving(shapes, values, tangents, fitted)
+    breaks, count = fitted.breaks, shapes.num_functions
     found = np.zeros((len(breaks), count, tangents.shape[1]))
     for column in np.flatnonzero(moves.any(axis=0)):
         own = np.flatnonzero(moves[:, column])
@@ -93,9 +94,12 @@ def _area_slopes(
 ) -> tuple[np.ndarray, float]:
     """The derivatives of the shapes' areas in each cell, and the size of their rounding errors."""
 
+    ends, beside = (cells.min(), cells.max()), _BESIDE * np.abs(fitted.edges).max()
+    hints = np.append(fitted.breaks - beside, fitted.breaks + beside)  # a sliver may open there
+
     def areas(step: float) -> np.ndarray:
         moved = values + step * direction
-        own = envelope.fit(lambda times: shapes(moved, times)[0], cells.min(), cells.max())
+        own = envelope.fit(lambda times: shapes(moved, times)[0], *ends, hints)
         return _areas(own, cells)
 
     step = _step(shapes.resolution**0.25, values, direction, np.ptp(fitted.edges))

@@ -104,10 +104,8 @@ class Slopes:
         rule = gauss_rule(envelope.edges[:-1], envelope.edges[1:], counts)
         weights = np.zeros((len(rule.weights), *self._areas.shape))
         weights[:, functions, columns] = slopes(rule.positions) * rule.weights[:, None]
-        times, weights = (
-            np.append(rule.positions, self.kick_times),
-            np.vstack([weights, self.kicks]),
-        )
+        times = np.append(rule.positions, self.kick_times)
+        weights = np.vstack([weights, self.kicks])
         dimension = waveform.driven.dimension
         total = np.zeros((weights.shape[2], dimension**2), dtype=complex)
         for own in chunks(len(times), 2**20 // dimension**2):

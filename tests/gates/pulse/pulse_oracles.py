@@ -14,17 +14,17 @@ def matrices(wires, *operators):
 
 def evolved(hamiltonian, times, state):
     """Under a matrix that is smooth between consecutive times."""
-    for low, high in pairwise(times):
-        inside = sorted([low + 1e-13 * (high - low), high - 1e-13 * (high - low)])
+    shape = state.shape
 
-        def motion(t, y, inside=inside):
-            return (
-                -1j
-                * (hamiltonian(min(max(t, inside[0]), inside[1])) @ y.reshape(state.shape)).ravel()
-            )
+    def motion(t, y, earliest, latest):
+        return -1j * (hamiltonian(min(max(t, earliest), latest)) @ y.reshape(shape)).ravel()
 
-        run = solve_ivp(motion, (low, high), state.ravel() + 0j, "DOP853", rtol=1e-12, atol=1e-13)
-        state = run.y[:, -1].reshape(state.shape)
+    for span in pairwise(times):
+        inside = min(span) + 1e-13, max(span) - 1e-13
+        run = solve_ivp(
+            motion, span, state.ravel() + 0j, "DOP853", args=inside, rtol=1e-12, atol=1e-13
+        )
+        state = run.y[:, -1].reshape(shape)
     return state
 
 

@@ -2,7 +2,6 @@
 
 from functools import cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qml
@@ -203,6 +202,19 @@ def test_of_two_jumps_that_nearly_meet_either_may_move():
     x, heights = np.array([0.4, 0.400001]), np.array([1.0, 0.5])
     expected = -2 * np.sin(2 * heights @ x) * heights
     assert np.array(sps.grad(ours(circuit))(jnp.array(x))) == pytest.approx(expected, abs=1e-7)
+
+
+def test_boxes_of_one_height_that_touch_may_part():
+    def shape(p, t):
+        return p[0] * (t < p[1]) + p[2] * (t > p[3])
+
+    def circuit(x):
+        qml.evolve(shape * X(0))([x], 1.0)
+        return qml.expval(Z(0))
+
+    found = sps.grad(ours(circuit))(jnp.array([0.7, 0.4, 0.7, 0.4]))
+    expected = -2 * np.sin(1.4) * np.array([0.4, 0.7, 0.6, -0.7])
+    assert np.array(found) == pytest.approx(expected, abs=1e-8)
 
 
 def test_a_pulse_of_no_duration_has_a_derivative_by_it():
