@@ -1,8 +1,7 @@
 """PennyLane's own tools that would misread an evolution, made to work on our QNodes."""
 
 from collections.abc import Callable
-from copy import copy
-from functools import partial
+from operator import is_
 from typing import Any
 
 import pennylane as qml
@@ -14,11 +13,11 @@ from .gates.base import Gate
 from .gates.lowering.choice import Lowering
 from .host.recording import quietly
 from .host.scope import keeping_coefficients
-from .host.workflows import adapt_optimisers, redirect
+from .host.workflows import adapt_optimisers, intercept_calls, redirect, with_pipeline
 from .lifting.expansion import evolutions_lifted, holds_evolution
-from .lifting.tapes import only
+from .lifting.tapes import only, with_operations
 from .metric.api import metric_tensor
-from .metric.layers import has_pauli_generators
+from .metric.layers import pauli_rotations
 from .plan.arguments import map_leaves
 from .plan.options import Options
 from .transform import Tapes, inherited, is_ours
@@ -59,43 +58,52 @@ def _as_real(gate: Operator) -> Operator:
         return qml.evolve(gate.base, -gate.coeff.imag)
 
 
-class _MetricQNode(qml.QNode):
-    """``qml.metric_tensor`` of a QNode: PennyLane's where that is right, and otherwise ours."""
-
-    _plain: qml.QNode
-    _settings: dict[str, Any]
-    _scale: int
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        construct = keeping_coefficients(qml.workflow.construct_batch(self._plain, level="user"))
-        tape, approx = construct(*args, **kwargs)[0][0], self._settings.get("approx")
-        with quietly():
-            is_ordinary = not any(map(holds_evolution, tape.operations))
-            if is_ordinary and (approx is not None or has_pauli_generators(tape)):
-                return super().__call__(*args, **kwargs)
-        if self._settings.get("argnum") is not None or not self._settings.get("hybrid", True):
-            raise ValueError(
-                "For this circuit, the metric tensor is that of the QNode's arguments, so argnum "
-                "and hybrid=False do not apply. Use sps.metric_tensor(qnode, argnum=...)."
-            )
-        metric = metric_tensor(self._plain, approx, argnum=self._settings.get("argnums"))
-        return map_leaves(lambda own: self._scale * own, metric(*args, **kwargs))
+@qml.transform
+def _as_pauli_rotations(tape: QuantumScript) -> Tapes:
+    with quietly():
+        operations = [own for op in tape.operations for own in pauli_rotations(op)]
+    if len(operations) == len(tape.operations) and all(map(is_, operations, tape.operations)):
+        return [tape], only
+    return [with_operations(tape, operations)], only
 
 
-def _metric(stock: Callable, qnode: qml.QNode, args: tuple, kwargs: dict, scale: int) -> qml.QNode:
-    result = stock(qnode)
-    result.__class__ = _MetricQNode
-    result._plain, result._scale = copy(qnode), scale
-    result._settings = dict(zip(("argnum", "approx"), args, strict=False)) | kwargs
-    return result
+_OPENING = qml.transforms.core.BoundTransform(_as_pauli_rotations)
+_SCALES = {qml.metric_tensor.tape_transform: 1, qml.gradients.quantum_fisher.tape_transform: 4}
+
+
+def _call(stock: Callable, qnode: qml.QNode, args: tuple, kwargs: dict) -> Any:
+    """Call a QNode. A metric of it is PennyLane's own, unless the circuit holds an evolution."""
+    steps = list(qnode.compile_pipeline)
+    metric = next((step for step in steps if step.tape_transform in _SCALES), None)
+    if metric is None:
+        return stock(qnode, *args, **kwargs)
+    is_fisher = _SCALES[metric.tape_transform] != 1  # its first argument is the device
+    names = ("device",) * is_fisher + ("argnum", "approx")
+    settings = dict(zip(names, metric.args, strict=False)) | metric.kwargs
+    superseded = (metric.tape_transform, qml.metric_tensor.expand_transform)
+    earlier = [step for step in steps if step.tape_transform not in superseded]
+    plain = with_pipeline(qnode, earlier)
+    construct = keeping_coefficients(qml.workflow.construct_batch(plain, level="user"))
+    tapes, _ = construct(*args, **kwargs)
+    with quietly():
+        is_ordinary = not any(map(holds_evolution, tapes[0].operations))
+    if is_ordinary:
+        opening = [] if settings.get("approx") else [_OPENING]
+        return stock(with_pipeline(qnode, [*earlier, *opening, metric]), *args, **kwargs)
+    if settings.get("argnum") is not None or not settings.get("hybrid", True):
+        raise ValueError(
+            "With an evolution, the metric tensor is that of the QNode's arguments, so argnum and "
+            "hybrid=False do not apply. Use sps.metric_tensor(qnode, argnum=...)."
+        )
+    found = metric_tensor(plain, settings.get("approx"), argnum=settings.get("argnums"))
+    return map_leaves(lambda own: _SCALES[metric.tape_transform] * own, found(*args, **kwargs))
 
 
 def install() -> None:
-    redirect(qml.metric_tensor, is_ours, partial(_metric, scale=1))
-    redirect(qml.gradients.quantum_fisher, is_ours, partial(_metric, scale=4))
+    intercept_calls(is_ours, _call)
     redirect(
         qml.batch_params,
         is_ours,
-        lambda _, qnode, args, kw: _batch_params(qnode, *args, **kw, lowering=_lowering(qnode)),
+        lambda qnode, args, kw: _batch_params(qnode, *args, **kw, lowering=_lowering(qnode)),
     )
     adapt_optimisers(is_ours, lambda qnode: _lift(qnode, _lowering(qnode)), _as_real)

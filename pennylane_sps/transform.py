@@ -18,10 +18,11 @@ from .host.recording import quietly
 from .host.registration import install
 from .lifting.expansion import Expander, all_values
 from .lifting.observables import by_terms, with_tensor_types
-from .lifting.tapes import Postprocess
+from .lifting.tapes import Postprocess, only
 from .plan import refusals
 from .plan.arguments import Argnum
 from .plan.batches import joined
+from .plan.conditions import check_shots
 from .plan.jacobian import Jacobian, carries_samples
 from .plan.options import NAMES, Options, Target
 from .plan.orders import orders_left
@@ -55,11 +56,12 @@ def _expand(
     tape = getattr(tape, "sent", tape) if is_diff_method else tape
     refusals.check_shadows(tape)
     lowering = replace(options.lowering_on(target.device), detaches=is_diff_method)
-    tapes, postprocess = Expander(TRACED if is_diff_method else DECLARED, lowering)(tape)
+    # argnum counts the numbers as they were written, so then all stay on the tape.
+    marks = replace(TRACED, merges=argnum is None) if is_diff_method else DECLARED
+    tapes, postprocess = Expander(marks, lowering)(tape)
     if target.device is not None:
         refusals.check_device(tapes[0], target.device)
-    for shots in tapes[0].shots:
-        options.billing_on(target.device).check(shots)
+    check_shots(tapes[0], options.billing_on(target.device))
     if not is_diff_method:
         return tapes, postprocess
     forward = [_forward(own, argnum, options, target) for own in tapes]
@@ -69,7 +71,7 @@ def _expand(
 def _forward(tape: QuantumScript, argnum: Argnum, options: Options, target: Target) -> Tapes:
     """A lifted tape, ready to be run and differentiated by a framework."""
     with quietly():
-        tape, postprocess = by_terms(tape)
+        tape, postprocess = by_terms(tape) if argnum is None else (tape, only)
     values = tape.get_parameters(trainable_only=False)
     framework, traced = arrays.framework(*values), arrays.traced_indices(values)
     if arrays.is_abstract(*values):

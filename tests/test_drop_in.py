@@ -53,6 +53,30 @@ def test_pennylanes_metric_tensor(name, convert):
     assert np.array(fisher) == pytest.approx(4 * expected)
 
 
+@pytest.mark.parametrize("name", ["TrotterProduct", "evolve", "projectors"])
+def test_a_changed_metric_qnode_stays_right(name):
+    circuit, point = after_rotation(GATES[name]), np.array([0.9, 0.3])
+    changed = qml.set_shots(qml.metric_tensor(ours(circuit, shots=5)), None).update(max_diff=2)
+    assert changed(pnp.array(point)) == pytest.approx(metric_truth(circuit, point))
+
+
+def test_the_metric_of_ordinary_gates_can_be_differentiated():
+    circuit = after_rotation(lambda p: (qml.RY(p[0], 0), qml.PhaseShift(p[1], 0)))
+    metric = qml.metric_tensor(ours(circuit))
+    slope = qml.grad(lambda p: metric(p)[1, 1])(pnp.array([0.3, 0.5]))
+    assert slope == pytest.approx([np.sin(2 * 0.7) / 4, 0])  # of sin²(0.4 + p₀)/4
+
+
+def test_argnum_counts_the_numbers_as_they_were_written():
+    def circuit(p, share=False):
+        a, b = (p[0],) * 2 if share else p[:2]
+        qml.evolve(a * X(0) + b * Z(0), 0.8)
+        return qml.expval(p[2] * Z(0))
+
+    found = jacobian(ours(lambda p: circuit(p, share=True), argnum=[1]), [0.7, 0.0, 0.5])
+    assert found == pytest.approx([truth(circuit, [0.7, 0.7, 0.5])[1], 0, 0])
+
+
 def test_a_plain_natural_gradient_step():
     circuit, point = after_rotation(GATES["evolve"]), np.array([0.9, 0.3])
     step = np.linalg.solve(metric_truth(circuit, point), truth(circuit, point))

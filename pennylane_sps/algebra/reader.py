@@ -27,9 +27,10 @@ class Marks:
 
     trains: Callable[[Tensor], bool]
     keeps: Callable[[Tensor], bool]
+    merges: bool = False  # whether a number that stands in many terms is one variable
 
 
-TRACED = Marks(arrays.is_traced, arrays.is_traced)  # under diff_method, the framework decides
+TRACED = Marks(arrays.is_traced, arrays.is_traced, True)  # under diff_method the framework decides
 DECLARED = Marks(arrays.requires_grad, arrays.may_vary)  # a transform applied by hand
 
 
@@ -45,7 +46,7 @@ class Reader:
         self.trainable: list[bool] = []
         self.origins: list[int] = []  # for each variable, the datum it came from
         flags = list(flags)
-        self._flags, self._merges = iter(flags), not flags
+        self._flags, self._merges = iter(flags), marks.merges and not flags
         self._marks = marks
         self._num_read = 0
         self._complex_pairs: list[int] = []
@@ -53,7 +54,7 @@ class Reader:
 
     def scalar(self, value: Tensor) -> Expression:
         trainable = self._next_flag(value)
-        if not (self._marks is TRACED and arrays.is_traced(value) and self._merges):
+        if not (self._merges and arrays.is_traced(value)):
             return self._scalar(value, trainable)
         # One number that multiplies many terms has one derivative, along all of them at once.
         if id(value) not in self._seen:

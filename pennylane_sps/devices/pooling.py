@@ -16,6 +16,7 @@ from pennylane.measurements import (
 from pennylane.tape import QuantumScript
 
 from .billing import Billing
+from .seeds import with_own_bases
 
 _EVERY_SHOT = (SampleMP, CountsMP, ClassicalShadowMP)
 
@@ -27,7 +28,8 @@ def pooled(tape: QuantumScript, billing: Billing) -> tuple[list[QuantumScript], 
     measurements = [*tape.measurements, *means]
     counts = [_counts(tape, shots, billing) for shots in tape.shots]
     tapes = [
-        QuantumScript(tape.operations, measurements, int(shots)) for own in counts for shots in own
+        QuantumScript(tape.operations, with_own_bases(measurements, index), int(shots))
+        for index, shots in enumerate(np.concatenate(counts))
     ]
 
     def entry(results: Sequence[Any], shares: np.ndarray) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import ClassicalShadowMP, MeasurementProcess, ShadowExpvalMP
 
 from .capabilities import bare, plugin_of
 
@@ -76,3 +77,16 @@ class _SeedPerJob(UserDict):
         if key != "simulator":
             return self.data[key]
         return {**self.data[key], "seed_simulator": _small(int(self._rng.integers(2**63)))}
+
+
+def with_own_bases(measurements: list[MeasurementProcess], index: int) -> list[MeasurementProcess]:
+    """For the ``index``-th of many tapes. A classical shadow draws its bases from its own seed."""
+
+    def renewed(mp: MeasurementProcess) -> MeasurementProcess:
+        if not isinstance(mp, ShadowExpvalMP | ClassicalShadowMP) or mp.seed is None:
+            return mp
+        mp = copy.copy(mp)
+        mp.seed = int(np.random.default_rng([mp.seed, index]).integers(2**30))
+        return mp
+
+    return list(map(renewed, measurements))

@@ -18,6 +18,7 @@ from ..checks import check_choice, check_count, check_size
 from ..devices.progress import progress_bar
 from ..lifting.expansion import Expander
 from ..plan.arguments import Argnum, Arguments
+from ..plan.conditions import check_shots
 from ..plan.linearise import check_qnode, linearise
 from ..plan.options import Options
 from ..plan.runner import TASKS, Runner
@@ -97,7 +98,7 @@ class GradientEstimator:
             )
         budget = self.total_shots
         if budget is None and self.precision is None and shots:
-            problem.billing.check(shots)
+            check_shots(linearised.tape, problem.billing)
             budget = max(shots, problem.least_shots) * int(estimator.widths.sum())
         if problem.readings:
             check_budget(estimator, budget, self.options.max_circuits)
@@ -139,6 +140,7 @@ class GradientEstimator:
                 found.total_shots,
                 (where, self.options.rule.bias),
                 frozenset(streams),
+                arguments.gradient(problem.bias) if problem.bias.any() else None,
             )
 
         if not problem.readings:

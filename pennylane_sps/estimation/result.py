@@ -49,6 +49,7 @@ class GradientEstimate:
     total_shots: int
     _point: Hashable = field(default=None)  # identifies the circuit, the arguments and the rule
     _streams: frozenset = field(default=frozenset())  # the sources of its random draws
+    _bias: Any = field(default=None)  # the bound that std_error includes, which no mean lowers
 
     def merge(self, *others: "GradientEstimate") -> "GradientEstimate":
         """Combine independent estimates of one gradient, weighted by their shots.
@@ -73,16 +74,27 @@ class GradientEstimate:
         def mean(*values: Any) -> Any:
             return sum(share * value for share, value in zip(shares, values, strict=True))
 
-        def error(*errors: Any) -> Any:
-            return sum((share * e) ** 2 for share, e in zip(shares, errors, strict=True)) ** 0.5
+        def sampled(error: Any, bias: Any) -> Any:
+            return abs(error**2 - bias**2)
 
+        def total(bias: Any, *variances: Any) -> Any:
+            pairs = zip(shares, variances, strict=True)
+            return (bias**2 + sum(share**2 * own for share, own in pairs)) ** 0.5
+
+        none = map_leaves(lambda own: 0.0, self.value)
+        biases = [none if part._bias is None else part._bias for part in parts]
+        variances = (
+            map_leaves(sampled, p.std_error, b) for p, b in zip(parts, biases, strict=True)
+        )
+        bias = map_leaves(mean, *biases)
         return GradientEstimate(
             map_leaves(mean, *(part.value for part in parts)),
-            map_leaves(error, *(part.std_error for part in parts)),
+            map_leaves(total, bias, *variances),
             sum(part.num_circuits for part in parts),
             sum(part.total_shots for part in parts),
             self._point,
             streams,
+            bias,
         )
 
     def __mul__(self, other: Any) -> NoReturn:

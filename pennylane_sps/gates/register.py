@@ -20,6 +20,8 @@ _NOT_LINEAR = (
     qml.ops.MidMeasure,
     qml.ops.PauliMeasure,
     qml.ops.Conditional,
+    qml.allocation.Allocate,
+    qml.allocation.Deallocate,
     qml.Projector,
     qml.Snapshot,
     qml.QubitDensityMatrix,

@@ -1,24 +1,38 @@
 """Handing PennyLane's own metric, batching and optimisers over to us, on our QNodes."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 from .patching import patch
 
 
 def redirect(transform: Any, is_ours: Callable, handler: Callable) -> None:
-    """Applied to a QNode of ours, the transform becomes ``handler(stock, qnode, args, kwargs)``."""
-    stock = transform._custom_qnode_transform or type(transform).default_qnode_transform
-    stock = getattr(stock, "stock", stock)  # the package may be imported twice
+    """Applied to a QNode of ours, the transform becomes ``handler(qnode, args, kwargs)``."""
 
+    @transform.custom_qnode_transform
     def on_qnode(own: Any, qnode: Any, args: tuple, kwargs: dict) -> Any:
-        def apply(node: Any) -> Any:
-            return stock(own, node, args, kwargs)
+        if is_ours(qnode.diff_method):
+            return handler(qnode, args, kwargs)
+        return own.default_qnode_transform(qnode, args, kwargs)
 
-        return handler(apply, qnode, args, kwargs) if is_ours(qnode.diff_method) else apply(qnode)
 
-    on_qnode.stock = stock  # type: ignore[attr-defined]
-    transform.custom_qnode_transform(on_qnode)
+def intercept_calls(is_ours: Callable, handler: Callable) -> None:
+    """A call to a QNode of ours with transforms becomes ``handler(stock, qnode, args, kwargs)``."""
+
+    @patch("pennylane.workflow.qnode:QNode.__call__", "qml.metric_tensor can be wrong")
+    def call(original: Callable, qnode: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if is_ours(qnode.diff_method) and len(qnode.compile_pipeline):
+            return handler(original, qnode, args, kwargs)
+        return original(qnode, *args, **kwargs)
+
+
+def with_pipeline(qnode: Any, steps: list) -> Any:
+    changed = copy(qnode)
+    changed._compile_pipeline = type(qnode.compile_pipeline)()
+    for step in steps:
+        changed.compile_pipeline.append(step)
+    return changed
 
 
 def adapt_optimisers(is_ours: Callable, lifted: Callable, as_real: Callable) -> None:

@@ -10,7 +10,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from .. import arrays
-from ..algebra.reader import DECLARED, TRACED, Flag, Marks
+from ..algebra.reader import DECLARED, Flag, Marks
 from ..arrays import Tensor
 from ..gates.base import Gate
 from ..gates.lowering.choice import Lowering
@@ -20,7 +20,7 @@ from ..rules.ordinary import shift_table
 from . import recognise
 from .observables import linear_in_parameters, with_observable
 from .recognise import Lifted
-from .tapes import Postprocess, only, stacked, unbatched
+from .tapes import Postprocess, only, stacked, unbatched, with_operations
 
 # Their decompositions have no derivative, or a wrong one, at matrices as plain as the identity.
 MATRIX_GATES = (qml.QubitUnitary, qml.ControlledQubitUnitary, qml.operation.Channel)
@@ -121,7 +121,7 @@ class Expander:
 
     def _flags(self, tape: QuantumScript) -> list[list[Flag]]:
         """What the tape says about each datum of each operation and measurement."""
-        if self.marks is TRACED:
+        if self.marks is not DECLARED:
             return [[] for _ in tape]
         marked = set(tape.trainable_params)
         if len(marked) == len(tape.par_info):  # the default, which only plain numbers rely on
@@ -217,7 +217,4 @@ def evolutions_lifted(tape: QuantumScript, lowering: Lowering) -> QuantumScript:
             [own.op for own in expander.operation(op, [])] if holds_evolution(op) else [op]
             for op in tape.operations
         ]
-    lifted = QuantumScript([op for part in parts for op in part], tape.measurements, tape.shots)
-    values = lifted.get_parameters(trainable_only=False)
-    lifted.trainable_params = [k for k, value in enumerate(values) if arrays.requires_grad(value)]
-    return lifted
+    return with_operations(tape, [op for part in parts for op in part])

@@ -13,7 +13,7 @@ from pennylane.wires import Wires
 
 from .. import arrays
 from ..algebra.polynomial import IDENTITY, Expression, Polynomial
-from ..algebra.reader import TRACED, Flag, Marks, Reader
+from ..algebra.reader import DECLARED, Flag, Marks, Reader
 from ..arrays import Tensor
 from ..gates.lowering.choice import Lowering
 from ..gates.pulse.analog import AnalogEvolution, Drive
@@ -122,7 +122,7 @@ def _program(op: Operator, marks: Marks) -> tuple[Program, Variables]:
 
 
 def _closed_over(captured: list[Tensor], marks: Marks) -> Variables:
-    if captured and marks is not TRACED:
+    if captured and marks is DECLARED:
         raise _refusal(
             "a pulse shape closes over a traced value, which a transform applied by hand loses",
             'Pass it as a parameter of the shape, or use diff_method="stochastic-shift"',

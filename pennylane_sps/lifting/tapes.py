@@ -51,3 +51,11 @@ def with_plain_values(tape: QuantumScript) -> QuantumScript:
     for mp in measurements:
         mp.obs = None if mp.obs is None else plain(mp.obs)
     return QuantumScript([plain(op) for op in tape.operations], measurements, shots=tape.shots)
+
+
+def with_operations(tape: QuantumScript, operations: list[Operator]) -> QuantumScript:
+    """The tape with other operations, whose values say for themselves if they are trainable."""
+    changed = QuantumScript(operations, tape.measurements, tape.shots)
+    values = changed.get_parameters(trainable_only=False)
+    changed.trainable_params = [k for k, value in enumerate(values) if arrays.requires_grad(value)]
+    return changed

@@ -1,6 +1,7 @@
 """The gates and layers that the approximations of the metric tensor refer to."""
 
 from collections.abc import Sequence
+from operator import is_
 
 import pennylane as qml
 from pennylane.operation import Operator
@@ -11,7 +12,7 @@ from ..algebra.reader import TRACED, Flag
 from ..gates.base import Gate
 from ..gates.lowering.choice import Lowering
 from ..lifting import recognise
-from ..lifting.expansion import MATRIX_GATES, Expander
+from ..lifting.expansion import MATRIX_GATES, Expander, holds_evolution
 from ..lifting.recognise import Lifted
 
 
@@ -48,19 +49,21 @@ def is_simple(op: Operator) -> bool:
         return True
 
 
-def has_pauli_generators(tape: QuantumScript) -> bool:
-    """Whether every gate opens into rotations about Pauli words. PennyLane's Hadamard test takes
-    any generator for a unitary, which is wrong for a projector, as in ``CRY`` or ``PhaseShift``.
+def pauli_rotations(op: Operator) -> list[Operator]:
+    """The gate, opened if a trained part of it has a projector in its generator, as ``CRY`` has.
+
+    PennyLane's Hadamard test takes every generator for a unitary.
     """
-
-    def is_rotation(op: Operator) -> bool:
-        if not any(map(arrays.may_vary, op.data)):
-            return True
-        if is_simple(op):
-            return len(op.wires) > 0 and len(op.generator().pauli_rep or ()) == 1
-        return not op.has_decomposition or all(map(is_rotation, op.decomposition()))
-
-    return all(map(is_rotation, tape.operations))
+    if not any(map(arrays.may_vary, op.data)) or holds_evolution(op):
+        return [op]
+    if isinstance(op, qml.GlobalPhase):
+        return []
+    if not op.has_decomposition or (is_simple(op) and len(op.generator().pauli_rep or ()) == 1):
+        return [op]
+    parts = op.decomposition()
+    opened = [own for part in parts for own in pauli_rotations(part)]
+    is_same = len(opened) == len(parts) and all(map(is_, opened, parts))
+    return [op] if is_same and not is_simple(op) else opened
 
 
 def _can_lift(op: Operator) -> bool:

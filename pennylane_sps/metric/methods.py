@@ -71,7 +71,8 @@ class Method(ABC):
         if causes:
             raise ValueError(
                 f'method="{self.name}" is for unitary circuits, and this one is noisy: '
-                f'{causes[0]}. Use method="swap".'
+                f'{causes[0]}. Use sps.metric_tensor(qnode, method="swap"), which an optimiser '
+                "takes as its metric_tensor_fn."
             )
 
     def unused_wires(self, most: int) -> list[Hashable]:

@@ -12,7 +12,7 @@ from ..devices.progress import progress_bar
 from ..host.recording import quietly
 from ..plan.arguments import Arguments
 from ..plan.batches import Batch, joined
-from ..plan.conditions import conditions_of, rounding_error
+from ..plan.conditions import check_shots, conditions_of, rounding_error
 from ..plan.linearise import Linearised
 from ..plan.options import Options, Target
 from ..plan.runner import Runner
@@ -46,8 +46,7 @@ class Metric:
         self._tangents, self._approx, tape = linearised.tangents, approx, linearised.tape
         self._layer = layers(tape, linearised.trained)
         self._billing = self.options.billing_on(method.device)
-        for shots in tape.shots:
-            self._billing.check(shots)
+        check_shots(tape, self._billing)
         # An entry is a product of two rules, which both amplify the rounding, as in a Hessian.
         rounding = rounding_error(tape, Target(method.device), is_live=True)
         conditions = conditions_of(tape, self.options, rounding)

@@ -15,6 +15,7 @@ from pennylane.tape import QuantumScript
 from .. import arrays
 from ..arrays import Tensor
 from ..devices.billing import Billing, Dealt
+from ..devices.seeds import with_own_bases
 from ..devices.simulators import Simulator, simulator_of
 from ..gates.base import Gate
 from ..gates.rows import tiled
@@ -24,6 +25,7 @@ from .cones import has_mid_measurement, postselects
 from .sites import Site
 
 CHUNK_BYTES = 32 * 2**20  # of states and samples in one broadcast tape
+_MAX_ROWS = 1024  # each holds an angle for every word that its tape rotates about
 
 Read = Callable[[Sequence[Tensor], int], list[Tensor]]
 Run = Callable[[list[QuantumScript], Callable[[int, Any], list[Tensor]]], list]
@@ -105,12 +107,13 @@ class Batch:
 
     def tapes(self, for_show: bool = False) -> list[QuantumScript]:
         """``for_show``, a tape holds the gate in its parts, and as ``sent`` the tape to run."""
-        tapes, dealt = [], self.dealt
+        tapes, dealt = list[QuantumScript](), self.dealt
         self._packed = []
         with quietly():
             for family, requests in self._requests.items():
                 for indices, settings, shots in self._chunks(family, requests, dealt):
-                    own: tuple = family.measurements, self._shot_vector or shots or None, []
+                    measurements = with_own_bases(family.measurements, len(tapes))
+                    own: tuple = measurements, self._shot_vector or shots or None, []
                     tape = self._tape_class(_lowered(family.operations(*settings)), *own)
                     if for_show and family.shown is not None:
                         sent, tape = tape, QuantumScript(_lowered(family.shown(*settings)), *own)
@@ -135,11 +138,12 @@ class Batch:
         indices = indices.repeat(repeats)
         columns = [np.concatenate(own).repeat(repeats) for own in zip(*all_settings, strict=True)]
         counts = dealt.shots[indices]
-        for count in np.unique(counts).tolist():
+        for count in sorted(set(counts.tolist())):
             alike = np.flatnonzero(counts == count)
             each = 16 * self._state_size + 8 * count * self._state_size.bit_length()
-            most = max(1, min(CHUNK_BYTES // each, self.num_circuits // self._least_tapes))
-            for chunk in np.array_split(alike, -(-len(alike) // most)):
+            most = min(CHUNK_BYTES // each, _MAX_ROWS, self.num_circuits // self._least_tapes) or 1
+            is_whole = len(alike) <= most
+            for chunk in [alike] if is_whole else np.array_split(alike, -(-len(alike) // most)):
                 chosen = [c[chunk] if len(chunk) > 1 else c[chunk[0]].item() for c in columns]
                 yield indices[chunk], chosen, count
 

@@ -23,6 +23,16 @@ def least_shots(tape: QuantumScript, billing: Billing) -> int:
     return max(billing.least, _SHOTS_IF_POSTSELECTED * is_postselected)
 
 
+def check_shots(tape: QuantumScript, billing: Billing) -> None:
+    for shots in tape.shots:
+        billing.check(shots)
+        if billing.most is not None and billing.most < min(shots, least_shots(tape, billing)):
+            raise ValueError(
+                f"max_shots={billing.most} is too small for a circuit that postselects: some part "
+                f"could keep no shot. Allow at least {_SHOTS_IF_POSTSELECTED}."
+            )
+
+
 def rounding_error(tape: QuantumScript, target: Target, is_live: bool) -> float:
     """Of the results, which may pass through a framework in single precision on their way back."""
     error = max(capabilities_of(target.device).rounding_error, _LIVE_ROUNDING * is_live)

@@ -100,6 +100,9 @@ class Readout:
             raise no_gradient(mp)
         if isinstance(mp, ProbabilityMP) and tangents is not None:
             raise ValueError(f"The basis of {mp} cannot be trained. Rotate into it with gates.")
+        if isinstance(mp, ShadowExpvalMP):  # the mean: a median of means is not linear
+            mp = copy(mp)
+            mp.k = 1
         if not isinstance(mp, VarianceMP):
             return self._linear(copy(mp), mp.obs, tangents), None, None
         mean = _expectation(mp, squared=False)

@@ -8,6 +8,8 @@ import torch
 from oracles import X, Y, Z, differences, is_unbiased, jacobian, ours, spent, stock, truth
 from pennylane import numpy as pnp
 
+import pennylane_sps as sps
+
 
 def theirs(circuit, device="default.qubit", **settings):
     return qml.QNode(circuit, qml.device(device, seed=7), diff_method="parameter-shift", **settings)
@@ -207,6 +209,31 @@ def test_a_classical_shadow(framework):
         jacobian(trained, 0.4, framework)
 
 
+def test_every_circuit_of_a_shadow_draws_its_own_bases():
+    def circuit(x):
+        qml.evolve(X(0) + x * Z(0), 0.7)
+        return qml.shadow_expval(Z(0), k=10, seed=1)
+
+    tape = qml.workflow.construct_tape(ours(circuit, shots=50))(pnp.array(0.4))
+    tapes, recombine = sps.stochastic_shift(tape, num_samples=20)
+    assert len({own.measurements[0].seed for own in tapes}) == 40
+    assert np.isfinite(recombine(qml.execute(tapes, qml.device("default.qubit"))))
+    _, bases = ours(lambda: qml.classical_shadow([0, 1], seed=1), shots=12, max_shots=6)()
+    assert (bases[:6] != bases[6:]).any()
+
+
+def test_dynamic_wires():
+    def circuit(p):
+        qml.RX(p[0], 0)
+        with qml.allocate(1, state="zero", restored=False) as spare:
+            qml.RY(p[1], spare[0])
+            qml.CNOT([spare[0], 0])
+        return qml.expval(Z(0))
+
+    expected = [-np.sin(0.7) * np.cos(0.4), -np.cos(0.7) * np.sin(0.4)]
+    assert jacobian(ours(circuit), [0.7, 0.4]) == pytest.approx(expected)
+
+
 class Opaque(qml.operation.Operation):
     grad_method = "F"
 
@@ -256,6 +283,12 @@ def test_postselection_that_no_trained_gate_reaches(shots, is_first):
     tolerance = 5 * 0.7 * np.sqrt(2 / (0.7 * shots)) if shots else 1e-9
     found = jacobian(ours(circuit, shots=shots, seed=0).update(mcm_method="deferred"), 0.4)
     assert found == pytest.approx(truth(circuit, 0.4), abs=tolerance)
+
+
+def test_max_shots_must_leave_room_for_postselection():
+    circuit = rotated(lambda: (qml.H(1), qml.measure(1, postselect=1), qml.expval(Z(0)))[-1])
+    with pytest.raises(ValueError, match=r"max_shots=4 is too small.*at least 100"):
+        ours(circuit, shots=200, max_shots=4)(0.4)
 
 
 def test_postselection_that_a_trained_gate_reaches_through_a_condition():

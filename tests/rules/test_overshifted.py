@@ -121,6 +121,8 @@ def test_the_error_bar_includes_the_bias():
     estimate = sps.estimate_gradient(ours(cross_resonance), rule=sps.Overshifted(tolerance=0.01))
     found = estimate(pnp.array(1.0))
     assert 1e-6 < abs(found.value - CROSS_RESONANCE) <= found.std_error <= 0.02
+    merged = found.merge(*(estimate(pnp.array(1.0)) for _ in range(3)))
+    assert merged.std_error == pytest.approx(found.std_error)
     with pytest.raises(ValueError, match=r"precision=0\.001 cannot be reached.*tolerance"):
         sps.grad(ours(cross_resonance), precision=1e-3, rule=sps.Overshifted(tolerance=0.01))(
             pnp.array(1.0)
