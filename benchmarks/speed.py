@@ -1,352 +1,213 @@
-"""The speed table. Every call gets new parameter values, and every result is checked."""
+"""Time and memory of a gradient. Every call gets new values, and every result is checked.
+
+Each row runs in a process of its own, so that its peak memory is its own. Name tables on the
+command line to run only those: ``python -m benchmarks.speed depth peers``.
+"""
 
 import multiprocessing
+import os
 import resource
-from bisect import bisect_left
+import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pennylane as qml
 from pennylane import numpy as pnp
-from scipy.linalg import expm
-from scipy.sparse.linalg import expm_multiply
 
 import pennylane_sps as sps
 
-from .common import (
-    X,
-    Y,
-    Z,
-    check,
-    field_circuit,
-    field_gradient,
-    frechet,
-    model_a,
-    print_header,
-    print_machine,
-    print_row,
-    timed,
-    verdict,
-)
+from .common import check, print_header, print_machine, print_row, timed, verdict
+from .workloads import many_parameters, many_terms, ring, slices
 
 RNG = np.random.default_rng(0)
-DEVICE = qml.device("default.qubit")
+SHOTS = 1000
 
 
-def fields(n):
-    return pnp.array(0.5 + 0.05 * RNG.normal(size=n))
-
-
-def ours(circuit, device=DEVICE, **options):
-    return qml.QNode(circuit, device, diff_method="stochastic-shift", gradient_kwargs=options)
-
-
-def median_time(function, draw, repeats, oracle, tolerance):
-    """Time first and check afterwards, so that the oracle's threads do not disturb the timing."""
-    points = [draw() for _ in range(repeats + 1)]
-    runs = [timed(function, point) for point in points]
-    for point, (_, result) in zip(points, runs, strict=True):
-        check(result, oracle(point), tolerance, getattr(function, "__name__", "a result"))
-    return np.median([seconds for seconds, _ in runs[1:]])
-
-
-def dense_model(values):
-    n = len(values)
-    drift, observable = model_a(n)
-    generator = drift + qml.dot(np.array(values), [Z(j) for j in range(n)])
-    return qml.matrix(generator, wire_order=range(n)), observable
-
-
-def field_value(values):
-    x, observable = dense_model(values)
-    state = expm(1j * x)[:, 0]
-    return np.real(state.conj() @ qml.matrix(observable) @ state)
-
-
-def by_hand(values):
-    """What users write today: one circuit of QubitUnitary(expm(...)) per term, time and sign."""
-    n = len(values)
-    x, observable = dense_model(values)
-
-    @qml.qnode(DEVICE)
-    def split(s, wire, angle):
-        qml.QubitUnitary(expm(1j * (1 - s) * x), range(n))
-        qml.RZ(angle, wire)
-        qml.QubitUnitary(expm(1j * s * x), range(n))
-        return qml.expval(observable)
-
-    times = (np.arange(16) + 0.5) / 16
-    return [
-        np.mean([split(s, j, -np.pi / 2) - split(s, j, np.pi / 2) for s in times]) for j in range(n)
-    ]
-
-
-def overhead_only(n):
-    """A floor for any method: the same Hamiltonian is written, and one RZ is differentiated."""
-    drift, observable = model_a(n)
-
-    def circuit(values):
-        hamiltonian = qml.sum(drift, *(qml.s_prod(values[j], Z(j)) for j in range(n)))
-        qml.QueuingManager.remove(hamiltonian)
-        qml.RZ(values[0], 0)
-        return qml.expval(observable)
-
-    options = {"broadcast": True}
-    return qml.grad(
-        qml.QNode(circuit, DEVICE, diff_method="parameter-shift", gradient_kwargs=options)
+def qnode(work, device="default.qubit", shots=None, **options):
+    return qml.QNode(
+        work.circuit,
+        qml.device(device, wires=work.num_wires, seed=1),
+        diff_method="stochastic-shift",
+        shots=shots,
+        gradient_kwargs={"seed": 1, "progress": False, **options},
     )
 
 
-def narrow(n, least_speedup):
-    circuit = field_circuit(n)
-    contenders = [
-        (qml.QNode(circuit, DEVICE), 15, field_value, 1e-9),
-        (qml.grad(ours(circuit, num_samples=16)), 15, field_gradient, 2e-2),
-        (overhead_only(n), 15, np.zeros_like, 1e-9),
-        (by_hand, 1, field_gradient, 2e-2),
-    ]
-    # They take turns, so that a change in the machine's speed reaches all alike.
-    turns = [
-        [median_time(function, lambda: fields(n), *rest) for function, *rest in contenders]
-        for _ in range(7 if n < 8 else 1)
-    ]
-    forward, seconds, floor, loop = np.median(turns, axis=0)
-    name = f"model A, {n} qubits: "
-    report(name + "`qml.grad` / stock forward", seconds, forward, most=3)
-    report(name + "hand-written loop / `qml.grad`", loop, seconds, least=least_speedup)
-    if n < 8:
-        report(name + "hand-written loop / PennyLane's overhead alone", loop, floor)
+def gradient_time(work, gradient, shots=None, repeats=3, array=pnp.array):
+    """The median. Checks come after the timing, which the oracle's threads would disturb."""
+    points = [work.point(RNG) for _ in range(repeats)]
+    runs = [timed(lambda x: np.asarray(gradient(x)), array(point)) for point in points]
+    for point, (_, found) in zip(points, runs, strict=True):
+        work.check(found, point, RNG, shots)
+    return np.median([seconds for seconds, _ in runs])
 
 
-def report(name, numerator, denominator, most=None, least=None):
-    ratio = numerator / denominator
-    target = ("", "")
-    if most or least:
-        target = (
-            (f"≤ {most:.2g}", verdict(ratio <= most))
-            if most
-            else (f"≥ {least}", verdict(ratio >= least))
-        )
-    times = " / ".join(map(duration, (numerator, denominator)))
-    print_row(name, times, f"{ratio:.2g}" if ratio < 10 else f"{ratio:.0f}", *target)
+def ours(work, device="default.qubit", shots=None, repeats=3, **options):
+    return gradient_time(work, qml.grad(qnode(work, device, shots, **options)), shots, repeats)
+
+
+def forward_time(work, shots):
+    node, points = qnode(work, shots=shots), [work.point(RNG) for _ in range(3)]
+    runs = [timed(node, point) for point in points]
+    tolerance = 5 * np.sqrt(2 / shots) if shots else 1e-9
+    check([value for _, value in runs], list(work.values(points)), tolerance, "A forward value")
+    return np.median([seconds for seconds, _ in runs])
+
+
+def circuits(work, **options):
+    node = qnode(work, **options)
+    return sps.estimate_gradient(node).cost(pnp.array(work.point(RNG))).num_circuits
+
+
+def peak_gigabytes():
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def duration(seconds):
-    scale, unit = next(
-        pair for pair in ((1, "s"), (1e3, "ms"), (1e6, "µs")) if seconds * pair[0] >= 1
-    )
-    return f"{seconds * scale:.3g} {unit}"
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 
 
-def stock_pulse_time(circuit, draw, oracle, tolerance):
-    """The better of eager and jitted, compilation left out."""
-    import jax
+def report(name, numerator, denominator, most=None, least=None):
+    ratio, target = numerator / denominator, ("", "")
+    if most or least:
+        holds = ratio <= most if most else ratio >= least
+        target = f"≤ {most}" if most else f"≥ {least}", verdict(holds)
+    print_row(name, f"{duration(numerator)} / {duration(denominator)}", f"{ratio:.1f}", *target)
 
-    options = {"num_split_times": 16}
-    times = []
-    for broadcast in (False, True):
-        kwargs = {**options, "use_broadcasting": broadcast}
-        qnode = qml.QNode(
-            circuit, DEVICE, "jax", qml.gradients.stoch_pulse_grad, gradient_kwargs=kwargs
+
+def report_memory(name, most=2):
+    peak = peak_gigabytes()
+    print_row(f"{name}: peak memory", f"{peak:.2f} GB", "", f"< {most} GB", verdict(peak < most))
+
+
+def deep(count):
+    work = slices(count)
+    for shots in (None, SHOTS):
+        name = f"{count:,} slices, {f'{shots:,} shots' if shots else 'exact'}"
+        report(
+            f"{name}: gradient / forward call",
+            ours(work, shots=shots),
+            forward_time(work, shots),
+            5,
         )
-        for gradient in (jax.grad(qnode), jax.jit(jax.grad(qnode))):
-            times.append(
-                median_time(lambda x, g=gradient: np.array(g(x)), draw, 1, oracle, tolerance)
-            )
-    return min(times[:2]), min(times[2:])
+    report_memory(f"{count:,} slices")
 
 
-def cross_resonance():
+def other_simulator(device):
+    """``lowering="unitary"`` shares nothing: the device runs every gate of every circuit."""
+    work = slices(20)
+    seconds, whole = ours(work, device), ours(work, device, repeats=1, lowering="unitary")
+    report(f"20 slices on {device}: whole circuits / shared", whole, seconds, least=5)
+    report(f"20 slices: {device} / default.qubit", seconds, ours(work))
+
+
+def wide_on_lightning(n):
+    work, name = ring(n), f"ring of {n}, {SHOTS:,} shots"
+    repeats = 3 if n < 14 else 1
+    seconds = ours(work, "lightning.qubit", SHOTS, repeats)
+    report_memory(f"{name}, lightning.qubit")
+    reference = ours(work, shots=SHOTS, repeats=repeats)
+    report(f"{name}: lightning.qubit / default.qubit", seconds, reference, 50 if n < 12 else 20)
+    if n == 12:  # shot noise would hide a small bias
+        exact = (ours(work, device, repeats=1) for device in ("lightning.qubit", "default.qubit"))
+        report("ring of 12, exact: lightning.qubit / default.qubit", *exact, 20)
+
+
+def wide_and_exact():
+    """The transform, applied by hand, runs whole circuits."""
+    work = ring(12, num_gates=2)
+    name, seconds = f"two rings of 12, exact, {circuits(work):,} circuits", ours(work)
+    report_memory(name)
+    with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
+        alone = ours(work, repeats=1)
+        whole = gradient_time(work, sps.stochastic_shift(qnode(work)), repeats=1)
+    report(f"{name}: whole circuits on one thread / shared", whole, seconds, least=3)
+    report(f"{name}: one thread / all", alone, seconds, least=1.5)
+
+
+GROWING = {
+    "slices": (slices, 100, {}),
+    "noisy slices on default.mixed": (lambda n: slices(n, 0.002), 30, {"device": "default.mixed"}),
+    "parameters of one gate": (many_parameters, 50, {}),
+    "terms of the observable": (many_terms, 20, {}),
+}
+
+
+def growth(name):
+    """Ten times the job should take ten times as long; half as much again is allowed."""
+    make, size, where = GROWING[name]
+    for label, gradient in (("qml.grad", qml.grad), ("sps.grad", sps.grad)):
+        small, large = (
+            gradient_time(work, gradient(qnode(work, **where)), repeats=repeats)
+            for work, repeats in ((make(size), 3), (make(10 * size), 1))
+        )
+        report(f"{name}, `{label}`: {10 * size:,} / {size}", large, small, 15)
+    report_memory(f"{10 * size:,} {name}", 1)
+
+
+PEERS = {
+    "one slice": lambda: slices(1),
+    "20 slices": lambda: slices(20),
+    "ring of 8": lambda: ring(8),
+}
+
+
+def peers(name):
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    drift, direction, observable = X(0) + 2**0.5 * X(1), -Z(0) @ X(1), Y(0) @ Y(1)
-
-    def gate(x):
-        qml.exp(drift + x * direction, 1j)
-        return qml.expval(observable)
-
-    def pulse(x):
-        qml.evolve(-drift + qml.pulse.constant * (Z(0) @ X(1)))([x], 1.0)
-        return qml.expval(observable)
-
-    def oracle(x):
-        return frechet(drift + float(x) * direction, [direction], observable, 2)[0]
-
-    seconds = median_time(
-        qml.grad(ours(gate, num_samples=16)), lambda: 2 * fields(1)[0], 15, oracle, 1e-2
-    )
-    stock = stock_pulse_time(pulse, lambda: jax.numpy.array(2 * fields(1)[0]), oracle, 1.0)
-    report_pulse("cross-resonance", stock, seconds, 300)
+    work = PEERS[name]()
+    backprop = qml.QNode(work.circuit, qml.device("default.qubit"), diff_method="backprop")
+    start = time.perf_counter()
+    compiled = jax.jit(jax.grad(backprop)).lower(jax.numpy.array(work.point(RNG))).compile()
+    compilation = time.perf_counter() - start
+    seconds = gradient_time(work, compiled, repeats=5, array=jax.numpy.array)
+    cells = [
+        f"{duration(ours(work, repeats=5, rule=rule))} ({circuits(work, rule=rule):,})"
+        for rule in (sps.PauliInsertion(), sps.Auto())
+    ]
+    print_row(name, duration(compilation), duration(seconds), *cells)
 
 
-def report_pulse(name, stock, seconds, least):
-    for label, own in zip(("", " with `use_broadcasting`"), stock, strict=True):
-        report(f"{name}: `stoch_pulse_grad`{label} / ours", own, seconds, least=least)
-
-
-def smooth_pulse():
-    import jax
-
-    hamiltonian = 0.5 * Z(0) @ Z(1) + Y(1) + (lambda p, t: p * jax.numpy.sin(1.7 * t)) * X(0)
-
-    def pulse(p):
-        qml.evolve(hamiltonian, atol=1e-10, rtol=1e-10)([p], 2.0)
-        return qml.expval(Z(0))
-
-    def draw():
-        return jax.numpy.array(2 * fields(1)[0])
-
-    oracle = jax.jit(jax.grad(qml.QNode(pulse, DEVICE, diff_method="backprop")))
-    gradient = jax.grad(ours(pulse, sampler="gauss", num_samples=16))
-    seconds = median_time(lambda p: np.array(gradient(p)), draw, 5, oracle, 1e-5)
-    report_pulse("smooth pulse", stock_pulse_time(pulse, draw, oracle, 2.0), seconds, 10)
-
-
-def wide_run(n):
-    """In a process of its own, so that the peak memory is this gradient's."""
-    values = fields(n)
-    gradient = qml.grad(ours(field_circuit(n), num_samples=8, sampler="gauss"))
-    seconds, found = timed(gradient, values)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    drift, observable = model_a(n)
-    start, a = np.eye(1, 2**n, dtype=complex)[0], observable.sparse_matrix(range(n))
-
-    def forward(own):
-        x = (drift + qml.dot(np.array(own), [Z(j) for j in range(n)])).sparse_matrix(range(n))
-        taken, state = timed(expm_multiply, 1j * x, start)
-        return taken, np.real(state.conj() @ a @ state)
-
-    direction = RNG.normal(size=n)
-    runs = [forward(values + step * direction) for step in (1e-4, -1e-4, 2e-4)]
-    check(found @ direction, (runs[0][1] - runs[1][1]) / 2e-4, 1e-5, f"The {n}-qubit gradient")
-    return seconds, peak, min(taken for taken, _ in runs)
-
-
-def wide(n, most_ratio, most_memory):
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as process:
-        seconds, peak, single = process.submit(wide_run, n).result()
-    name = f"model A, {n} qubits: "
-    report(name + "`qml.grad` / (circuits × `expm_multiply`)", seconds, 16 * n * single, most_ratio)
-    print_row(
-        name + "peak memory",
-        f"{peak:.2f} GB",
-        "",
-        f"< {most_memory} GB",
-        verdict(peak < most_memory),
-    )
-
-
-def slices():
-    drift, control, observable = Z(0) @ Z(1) + 0.5 * X(1), X(0), Z(0) + Y(1)
-    h, v, a = (qml.matrix(op, wire_order=[0, 1]) for op in (drift, control, observable))
-
-    def circuit(amplitudes):
-        sps.piecewise_evolution(drift, [control], amplitudes, 2.0)
-        return qml.expval(observable)
-
-    def value(amplitudes):
-        state = np.eye(4)[0]
-        for amplitude in amplitudes:
-            state = expm(-2j / len(amplitudes) * (h + amplitude * v)) @ state
-        return np.real(state.conj() @ a @ state)
-
-    per_gate = []
-    for count in (20, 200):
-        gradient = qml.grad(ours(circuit, num_samples=4))
-        seconds = median_time(
-            lambda x, g=gradient: g(x).sum(),
-            lambda n=count: fields(n),
-            5 if count < 100 else 2,
-            lambda x: (value(np.array(x) + 1e-5) - value(np.array(x) - 1e-5)) / 2e-5,
-            1e-3,
-        )
-        per_gate.append(seconds / (count + 8 * count * (count + 2)))
-    report("time per gate executed: 200 slices / 20", per_gate[1], per_gate[0], most=1.2)
-
-
-def tape_building():
-    per_tape = []
-    for n in (50, 100):
-        words = [word for j in range(n) for word in (X(j) @ X((j + 1) % n), X(j), Z(j))]
-
-        def circuit(p, words=words):
-            qml.evolve(qml.dot(p, words), 1.0)
-            return qml.expval(qml.sum(*words[2::3]))
-
-        device = qml.device("null.qubit", wires=n)
-        tape = qml.workflow.construct_tape(ours(circuit, device))(fields(3 * n))
-        seconds, (tapes, _) = timed(
-            lambda t=tape, d=device: sps.stochastic_shift(t, num_samples=16, device=d)
-        )
-        check(len(tapes), 2 * 16 * 3 * n, 0, "The number of tapes")
-        per_tape.append(seconds / len(tapes))
-    times = f"{seconds:.2f} s for {len(tapes)} tapes"
-    print_row(
-        "building tapes: time per tape, 100 qubits / 50",
-        times,
-        f"{per_tape[1] / per_tape[0]:.2f}",
-        "seconds",
-        verdict(seconds < 10),
-    )
-
-
-def trotter_workaround():
-    """The fewest circuits with which each way gets the gradient to 1e-4."""
-    values, (drift, observable) = pnp.full(4, 0.5), model_a(4)
-    exact = field_gradient(values)
-
-    def trotterised(steps):
-        def circuit(p):
-            hamiltonian = qml.sum(drift, *(qml.s_prod(p[j], Z(j)) for j in range(4)))
-            qml.ApproxTimeEvolution(hamiltonian, -1.0, steps)
-            return qml.expval(observable)
-
-        return circuit
-
-    def error(qnode):
-        return np.abs(qml.grad(qnode)(values) - exact).max()
-
-    def least(is_enough):
-        high = next(2**k for k in range(20) if is_enough(2**k))
-        return high // 2 + 1 + bisect_left(range(high // 2 + 1, high), True, key=is_enough)
-
-    steps = least(
-        lambda n: error(qml.QNode(trotterised(n), DEVICE, diff_method="backprop")) <= 1e-4
-    )
-    nodes = least(lambda n: error(ours(field_circuit(4), sampler="gauss", num_samples=n)) <= 1e-4)
-    for name, qnode in (
+RATIOS = ("work", "measured", "ratio", "target", "")
+TABLES = {
+    "depth": (RATIOS, [(deep, 200), (deep, 1000)]),
+    "devices": (RATIOS, [(other_simulator, "lightning.qubit"), (other_simulator, "default.mixed")]),
+    "width": (RATIOS, [*((wide_on_lightning, n) for n in (8, 10, 12, 14)), (wide_and_exact,)]),
+    "growth": (RATIOS, [(growth, name) for name in GROWING]),
+    "peers": (
         (
-            f"Trotter workaround at 1e-4 ({steps} steps)",
-            qml.QNode(trotterised(steps), DEVICE, diff_method="parameter-shift"),
+            "exact gradient",
+            "JAX: compiling",
+            "JAX: a call",
+            "default (circuits)",
+            "Auto (circuits)",
         ),
-        (
-            f'ours at 1e-4 ("gauss", {nodes} split times)',
-            ours(field_circuit(4), sampler="gauss", num_samples=nodes),
-        ),
-    ):
-        seconds, found = timed(qml.grad(qnode), values + 1e-9)  # new values: nothing is cached
-        check(found, exact, 1e-4, name)
-        gradient = sps.stochastic_shift if "ours" in name else qml.gradients.param_shift
-        circuits = len(
-            gradient(qml.workflow.construct_tape(qnode)(values), **qnode.gradient_kwargs)[0]
-        )
-        print_row(name, f"{circuits} circuits, {seconds:.3g} s", "", "report", "")
+        [(peers, name) for name in PEERS],
+    ),
+}
 
 
-def main():
+def warmed_up(row, *args):
+    ours(slices(1), repeats=1)  # the first call imports much
+    row(*args)
+
+
+def main(names):
+    if unknown := set(names) - set(TABLES):
+        raise SystemExit(f"There is no table {sorted(unknown)}. Choose from {list(TABLES)}.")
     print_machine()
-    print_header("work", "measured", "ratio", "target", "")
-    wide(13, 1 / 3, 1)  # first, since a child process inherits its parent's peak memory
-    wide(16, None, 2)
-    narrow(4, 30)
-    narrow(8, 100)
-    slices()
-    tape_building()
-    trotter_workaround()
-    cross_resonance()
-    smooth_pulse()
+    for name in names or TABLES:
+        header, rows = TABLES[name]
+        print_header(*header)
+        sys.stdout.flush()
+        for row in rows:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                process.submit(warmed_up, *row).result()
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

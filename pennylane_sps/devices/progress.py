@@ -12,10 +12,13 @@ _QUIET_SECONDS = 2.0  # a run shorter than this shows no progress bar
 @contextmanager
 def progress_bar(total: int | None, unit: str, show: bool | None) -> Iterator[Callable[[int], Any]]:
     """Yields a function that advances the bar. By default it shows in a terminal or a notebook."""
+    if show is None:
+        show = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    if not show:  # even a disabled bar would start a thread, and take a lock of multiprocessing
+        yield lambda _: None
+        return
     with warnings.catch_warnings(action="ignore"):  # about notebook widgets that it can do without
         from tqdm.auto import tqdm
 
-    if show is None:
-        show = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    with tqdm(total=total, unit=unit, disable=not show, delay=_QUIET_SECONDS, leave=False) as bar:
+    with tqdm(total=total, unit=unit, delay=_QUIET_SECONDS, leave=False) as bar:
         yield bar.update

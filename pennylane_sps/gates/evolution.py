@@ -12,6 +12,7 @@ from ..algebra.exponent import Exponent
 from ..arrays import Tensor
 from ..host.recording import decomposes_in_graph, queued, quietly
 from ..kernels import propagate, spectral
+from ..kernels.cache import remembered
 from ..kernels.pauli import PauliSum
 from .lowering.choice import Lowering, check_dense, is_approximated, lower
 from .rows import row
@@ -54,6 +55,8 @@ class PauliEvolution(StaticGate):
     def unitary(self) -> Tensor:
         check_dense(self.origin, len(self.wires))
         if not self.is_live:
+            if all(type(datum) is float for datum in self.data) and self.data == self.span:
+                return _whole_matrix(self.exponent)[0]
             columns = self.evolve(np.eye(2 ** len(self.wires), dtype=complex)[:, None])
             return columns[:, 0] if self.batch_size is None else columns.transpose(1, 0, 2)
         if self.batch_size is not None:
@@ -127,6 +130,17 @@ class PauliEvolution(StaticGate):
         end = self.span[1]
         inverse = self.exponent.inverse()
         return self.rebuilt(*self.variables, end - self.stop, end - self.start, exponent=inverse)
+
+
+@remembered
+def _whole_matrix(exponent: Exponent) -> tuple[np.ndarray]:
+    """A gate without variables is in most circuits of a gradient, and they all get one matrix."""
+    columns = np.eye(2 ** len(exponent.words[0]), dtype=complex)[:, None]
+    generators = exponent.generators(())
+    for group, scale in exponent.schedule:
+        columns = propagate.evolve(generators[group], np.array([scale]), columns)
+    columns.flags.writeable = False
+    return (columns[:, 0],)
 
 
 def dense_generators(gate: StaticGate) -> list[Tensor]:

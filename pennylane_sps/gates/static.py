@@ -171,7 +171,7 @@ class StaticGate(Gate):
         for slot in np.flatnonzero(needed.any(axis=1)).tolist():
             at_end = rescales | self.commutes(slot)
             for chosen, make_path in ((at_end, self._end), (~at_end, self._path)):
-                columns = np.flatnonzero(needed[slot] & chosen)
+                (columns,) = (needed[slot] & chosen).nonzero()
                 if columns.size and (path := make_path(slot)).length:
                     word = self.exponent.words[slot]
                     terms.append(Term(word, slot, path, columns, directions[slot][columns]))
@@ -185,9 +185,11 @@ class StaticGate(Gate):
         """
         if self.is_live or len(self.exponent.schedule) > 1 or self.noise_strength:
             return None
+        if self._anticommutation.any():
+            return None
         directions, needed = self.directions(tangents)
         slots = np.flatnonzero(needed.any(axis=1))
-        if len(slots) < 2 or pauli.anticommutation(self.exponent.words).any():
+        if len(slots) < 2:
             return None
         direction = directions[:, np.abs(directions[slots]).sum(axis=0).argmax()]
         whole = direction * self.exponent.polynomial.moves_state
@@ -242,7 +244,15 @@ class StaticGate(Gate):
     @cached_property
     def _clashes(self) -> np.ndarray:
         """For each word, the total size of the words that anticommute with it."""
-        return pauli.anticommutation(self.exponent.words) @ self._sizes
+        return self._anticommutation @ self._sizes
+
+    @cached_property
+    def _anticommutation(self) -> np.ndarray:
+        return pauli.anticommutation(self.exponent.words)
+
+    @cached_property
+    def _is_abstract(self) -> bool:
+        return arrays.is_abstract(*self.data)
 
     def _rescales(self, tangents: np.ndarray, directions: Tensor) -> np.ndarray:
         """For each tangent, whether it only rescales the exponent, as a change of time does."""
@@ -261,22 +271,29 @@ class StaticGate(Gate):
 
     def _path(self, slot: int) -> Path:
         group = self.exponent.groups[slot]
+        if len(self.exponent.schedule) == 1:
+            return self._intervals[slot]
         positions, amounts = self.amounts[group].T
         if self._horizons is not None:
             positions, amounts = self.amounts[group][positions < self._horizons[slot]].T
         members = self.exponent.members[group]
-        sizes, neighbours = self._sizes[members], pauli.anticommutation(self.exponent.words)[slot]
-        longest = np.abs(amounts).max(initial=0)
-        if arrays.is_abstract(*self.data):
-            longest = math.nan
+        sizes, neighbours = self._sizes[members], self._anticommutation[slot]
+        longest = math.nan if self._is_abstract else np.abs(amounts).max(initial=0)
         bandwidth = longest * (2 * sizes.sum() + self.noise_strength)
-        if len(self.exponent.schedule) > 1:
-            starts, stops = (np.clip(ends, *self._ends) for ends in (positions, positions + 1))
-            clashes_within = (neighbours[members] @ sizes) > 0
-            return Occurrences(starts, stops, amounts, bandwidth if clashes_within else 0.0)
+        starts, stops = (np.clip(ends, *self._ends) for ends in (positions, positions + 1))
+        clashes_within = (neighbours[members] @ sizes) > 0
+        return Occurrences(starts, stops, amounts, bandwidth if clashes_within else 0.0)
+
+    @cached_property
+    def _intervals(self) -> list[Interval]:
+        """The path of each word, if the gate is one stretch."""
+        sizes, clashes, noise = self._sizes, self._clashes, self.noise_strength
+        amount, total = float(self.amounts[0][:, 1].sum()), float(sizes.sum())
+        longest = math.nan if self._is_abstract else abs(amount)
+        bandwidth = longest * (2 * total + noise)
         # ‖[X, [X, σ]]‖: each commutator keeps only the anticommuting words. Unlike bandwidth²,
         # this stays bounded for a local term of a large system.
-        clash = self._clashes[slot]
-        nested = 4 * min((neighbours * sizes) @ self._clashes + clash**2, clash * sizes.sum())
-        curvature = bandwidth**2 if self.noise_strength else longest**2 * nested
-        return Interval(*self._ends, amounts.sum(), bandwidth, curvature)
+        nested = self._anticommutation @ (sizes * clashes) + clashes**2
+        nested = 4 * np.minimum(nested, clashes * total)
+        curvatures = [bandwidth**2] * len(sizes) if noise else (longest**2 * nested).tolist()
+        return [Interval(*self._ends, amount, bandwidth, own) for own in curvatures]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,8 @@ class Jacobian:
             self.tape = tape if self.is_live else with_plain_values(tape)
             has_gates = any(isinstance(core_of(op), Gate) for op in self.tape.operations)
             self._is_cached = self._is_second and not has_gates
-            may_share = not (self.is_live or self._is_cached or self._tape_class is Unshared)
+            is_written_out = self._is_shown or self.is_live or self._is_cached
+            may_share = not (is_written_out or self._tape_class is Unshared)
             self._around = Surroundings(self.tape, options, self.device, may_share)
             self.readout = Readout(self.tape, tangents, carries_samples(tape, target))
             rounding = rounding_error(tape, target, self.is_live)
@@ -97,7 +98,7 @@ class Jacobian:
         return int(needed) * (self.tape.batch_size or 1)
 
     def build(self) -> tuple[list[QuantumScript], Postprocess]:
-        if not self.num_columns:
+        if not self.num_columns and self._is_shown:  # in a QNode's batch, one such tape is no slip
             warnings.warn(
                 "The tape has no trainable parameters, so its gradient is empty. Mark them with "
                 "requires_grad, or in tape.trainable_params.",
@@ -139,10 +140,8 @@ class Jacobian:
         return tapes, recombine
 
     def _batch(self, vector: Shots | None) -> Batch:
-        # Tapes that a user sees are broadcast only for a device that runs them so.
-        is_hidden = not self._is_shown or self.options.broadcasts_on(self.device)
         return Batch(
-            self._around.broadcasts and is_hidden and not self.is_live,
+            self._around.broadcasts and not self.is_live,
             state_size(self.tape, self.device),
             self._tape_class,
             shot_vector=vector,
@@ -166,9 +165,8 @@ class Jacobian:
                     circuits = recipe.draw(self.options.count(path, shots, most), self._draws, most)
                     shares = None
                     if shots is not None:  # each sign gets all the shots, divided among the times
-                        sizes = np.abs(circuits.nodes.weights)
-                        shares = share_out(shots, sizes, min(self._least, shots))
-                        shares = shares.repeat(recipe.width)
+                        sizes = tuple(np.abs(circuits.nodes.weights).tolist())
+                        shares = _shares(shots, sizes, min(self._least, shots)).repeat(recipe.width)
                     if replacement.changes_nothing and unchanged:
                         span = unchanged
                     else:
@@ -184,9 +182,15 @@ class Jacobian:
         measurements, read = self._measurements[replacement.ancilla]
         broadcasts = replacement.broadcasts and not is_cached
         shown = self._around.written_out(site, replacement.make)
-        if self.is_live:
-            return Family(shown, measurements, read, broadcasts)
-        return Family(self._around.sent(site, replacement), measurements, read, broadcasts, shown)
+        sent = shown if self.is_live else self._around.sent(site, replacement)
+        is_merged = replacement.merges and not (self.is_live or self._around.keeps_parts)
+        return Family(sent, measurements, read, broadcasts, shown if is_merged else None)
+
+
+@lru_cache(maxsize=32)
+def _shares(shots: int, sizes: tuple[float, ...], least: int) -> np.ndarray:
+    """The slices of a pulse ask the same many times."""
+    return share_out(shots, np.array(sizes), least)
 
 
 def _chosen(argnum: Argnum, num_trainable: int) -> set[int]:

@@ -19,7 +19,7 @@ from ..host.recording import quietly
 from ..lifting.observables import unpadded
 from ..lifting.tapes import only
 from .batches import CHUNK_BYTES, joined
-from .folding import Folder, written_out
+from .folding import Folder, circuit_of, written_out
 
 _MAX_CIRCUITS = 4096  # in one call to a simulator, unless a single tape has more
 _MAX_TAPES = 256
@@ -100,7 +100,8 @@ def _portions(tapes: Sequence[QuantumScript], simulator: Simulator) -> Iterator[
 
 def _bytes(tape: QuantumScript, simulator: Simulator) -> int:
     """Of the tape's states and samples."""
-    num_wires = len(wires_of(tape.operations))
+    circuit = circuit_of(tape)
+    num_wires = len(wires_of(tape.operations) if circuit is None else circuit.wires)
     samples = 8 * num_wires * (tape.shots.total_shots or 0)
     return (simulator.state_bytes(num_wires) + samples) * (tape.batch_size or 1)
 

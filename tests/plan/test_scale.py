@@ -272,21 +272,23 @@ def test_a_device_that_we_do_not_know_gets_the_gates():
     assert {"PauliEvolution", "CRX", "CNOT"} <= device.names
 
 
-def test_a_chosen_lowering_is_what_runs(calls):
+def test_a_chosen_lowering_is_what_runs_and_circuits_share_its_matrices(calls):
     jacobian(ours(slices, lowering="unitary", num_samples=2), np.ones(3))
     assert {tuple(op.name for op in tape.operations) for tape in calls[-1]} == {
         ("QubitUnitary",) * 3
     }
+    matrices = {id(op.data[0]) for tape in calls[-1] for op in tape.operations}
+    assert len(matrices) == len(calls[-1]) + 3
 
 
 @pytest.mark.parametrize("device", SIMULATORS)
-def test_the_transform_shows_whole_circuits_and_runs_shared_ones(device, calls):
+def test_the_transform_shows_whole_circuits(device):
     point, qnode = pnp.array([0.3, 0.5, -1.0]), ours(slices, device, wires=2)
     tapes, _ = sps.stochastic_shift(qml.workflow.construct_tape(qnode)(point), device=qnode.device)
     assert {len(tape.operations) for tape in tapes} == {5}
     found = sps.stochastic_shift(qnode)(point)
     assert found == pytest.approx(differences(slices_value, point), abs=1e-8)
-    assert {len(tape.operations) for tape in calls[-1]} == {1}
+    assert "Segment" not in qml.draw(sps.stochastic_shift(qnode))(point)
 
 
 @pytest.mark.parametrize("device", SIMULATORS)
