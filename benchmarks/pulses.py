@@ -155,8 +155,8 @@ def measure(name, baseline):
     direction /= np.abs(direction).sum()
     expected = oracle(case, direction)
     found = {
-        "backpropagation": timing(case, 5, "backprop"),
-        "`Auto`": timing(case, 5, rule=sps.Auto()),
+        "backpropagation": timing(case, 10, "backprop"),
+        "`Auto`": timing(case, 10, rule=sps.Auto()),
     }
     if case.has_targets:
         found["default rule"] = timing(case, 3)

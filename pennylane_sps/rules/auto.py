@@ -59,8 +59,11 @@ class Auto(Rule):
             check_positive(self, "circuit_cost", self.circuit_cost)
 
     def recipes(self, gate: Gate, tangents: np.ndarray, conditions: Conditions) -> list[Recipe]:
-        offers, reasons = [], []
+        offers: list[list[Recipe]] = []
+        reasons = []
         for rule in self._candidates(gate, conditions):
+            if isinstance(rule, _Priced) and _beats_shifts(offers, gate, conditions):
+                break
             try:
                 recipes = rule.recipes_or_refusal(gate, tangents, conditions)
             except ValueError as reason:
@@ -140,6 +143,14 @@ def _circuits(recipe: Recipe, shots: float | None) -> float:
     count = path.default_count("stratified", each)
     rounds = 2 if path.is_random("stratified", count) else 1
     return recipe.width * min(rounds * path.most_nodes(count), each)
+
+
+def _beats_shifts(offers: list[list[Recipe]], gate: Gate, conditions: Conditions) -> bool:
+    """Shifts take a pair of circuits or more for each direction, and `Reflection` counts those."""
+    if not (conditions.is_exact and _is_simulated(gate)) or conditions.environment:
+        return False
+    least = 2 * sum(recipe.rule == "Reflection" for own in offers for recipe in own)
+    return any(sum(_circuits(recipe, None) for recipe in own) <= least for own in offers)
 
 
 def _spares_environment(recipes: list[Recipe], gate: Gate, conditions: Conditions) -> bool:
