@@ -1,9 +1,11 @@
 """The circuits that the speed benchmark times, each with an oracle that uses SciPy alone."""
 
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
 import pennylane as qml
+from scipy import sparse
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
@@ -11,6 +13,7 @@ from .common import X, Y, Z, check
 
 _STEP = 1e-3
 _DENSE_WIRES = 6
+_PAULIS = {letter: sparse.csr_array(getattr(qml, letter)(0).matrix()) for letter in "IXYZ"}
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,9 @@ class Workload:
         return qml.expval(self.observable)
 
     def values(self, points):
-        order, is_dense = range(self.num_wires), self.num_wires <= _DENSE_WIRES
+        is_dense = self.num_wires <= _DENSE_WIRES
         drift, observable, flip, *controls = (
-            op.sparse_matrix(order).toarray() if is_dense else op.sparse_matrix(order)
+            self._matrix(op).toarray() if is_dense else self._matrix(op)
             for op in (self.drift, self.observable, X(0), *self.controls)
         )
         for p in points:
@@ -55,6 +58,14 @@ class Workload:
             yield np.real(
                 np.trace(observable @ state) if is_dense else state.conj() @ observable @ state
             )
+
+    def _matrix(self, op):
+        """PennyLane's own ``sparse_matrix`` takes a gigabyte, which would hide our peak memory."""
+        total = 0
+        for word, size in op.pauli_rep.items():
+            factors = (_PAULIS[word.get(wire, "I")] for wire in range(self.num_wires))
+            total = total + size * reduce(partial(sparse.kron, format="csr"), factors)
+        return total
 
     def check(self, gradient, point, rng, shots=None):
         """Compare along a random direction: to 1e-8, or to five of the shots' standard errors."""

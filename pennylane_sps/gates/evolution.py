@@ -139,7 +139,6 @@ def _whole_matrix(exponent: Exponent) -> tuple[np.ndarray]:
     generators = exponent.generators(())
     for group, scale in exponent.schedule:
         columns = propagate.evolve(generators[group], np.array([scale]), columns)
-    columns.flags.writeable = False
     return (columns[:, 0],)
 
 

@@ -54,6 +54,6 @@ def _apply(op: KnownDensityMatrix, state: Tensor, *_: Any, **__: Any) -> np.ndar
     given = np.reshape(op.data[0], (-1,) + (2, 2) * len(op.wires))
     states = np.zeros((len(given), *state.shape), dtype=complex)
     axes = [1 + side + wire for side in (0, len(state.shape) // 2) for wire in op.wires]
-    idle = (0,) * (states.ndim - given.ndim)
-    np.moveaxis(states, axes, range(1, given.ndim))[(..., *idle)] = given
+    idle_at_zero: tuple = (..., *[0] * (states.ndim - given.ndim))
+    np.moveaxis(states, axes, range(1, given.ndim))[idle_at_zero] = given
     return states[0] if op.batch_size is None else states

@@ -46,7 +46,7 @@ def check_memory(
         "states": _state_bytes(tape, around, simulator) if simulator and total else 0,
         "results": _COPIES * 8 * numbers * total,
         "circuits": 0 if around.broadcasts else each_tape * total,
-        "gates": 0 if around.keeps_parts else _gate_bytes(around.operations, circuits, simulator),
+        "gates": 0 if around.keeps_parts else _gate_bytes(around.operations, circuits),
     }
     if (needed := sum(needs.values())) > memory_bytes():
         largest = max(needs, key=needs.__getitem__)
@@ -71,21 +71,21 @@ def _state_bytes(tape: QuantumScript, around: Surroundings, simulator: Simulator
     return _COPIES * state + max(generators, default=0)
 
 
-def _gate_bytes(
-    operations: list[Operator], circuits: Mapping[Site, int], simulator: Simulator | None
-) -> int:
+def _gate_bytes(operations: list[Operator], circuits: Mapping[Site, int]) -> int:
     """Of what our gates are lowered to: a product in every circuit, or a matrix at each split."""
     total, needed = sum(circuits.values()), 0
     split = {site.index: count for site, count in circuits.items()}
     for index, op in enumerate(operations if total else ()):
         if not isinstance(op, PauliEvolution) or arrays.is_abstract(*op.data):
             continue
-        kind = op.lowering.kind
-        if kind == "native" or (kind == "auto" and op.lowering.device.evolves):
+        kind, device = op.lowering.kind, op.lowering.device
+        # A provider's plugin decomposes the whole batch at once. Of other devices we cannot tell.
+        holds_products = kind == "trotter" or device.jobs_by_shots or device.job_per_tape
+        if kind == "native" or not (holds_products or len(op.wires) <= MAX_DENSE_WIRES):
             continue
         if (parts := chosen_parts(op.as_sent, op.lowering)) is None:
             needed += 16 * 4 ** len(op.wires) * split.get(index, 0)
-        elif simulator is None or kind != "auto":  # a simulator decomposes a few tapes at a time
+        elif holds_products:
             needed += _GATE_BYTES * int(sum(part.cost for part in parts)) * total
     return needed
 

@@ -167,6 +167,35 @@ def test_batched_inputs(device):
     assert found == pytest.approx(expected(circuit, POINT), abs=1e-8)
 
 
+@pytest.mark.parametrize(
+    "name, settings",
+    [
+        ("default.mixed", {}),
+        ("lightning.qubit", {"c_dtype": np.complex64}),
+        ("default.qubit", {}),
+    ],
+)
+def test_sites_that_run_as_one_tape_keep_their_own_results(name, settings):
+    def value(p, is_stock=False):
+        for angle in p:
+            evolution(Z(0) @ Z(1) + angle * X(1), 0.5, is_stock)
+            qml.RY(angle, 0)
+        return qml.expval(Z(1))
+
+    def circuit(p, is_stock=False):
+        return value(p, is_stock), qml.probs(wires=0)
+
+    device = qml.device(name, wires=3, seed=3, **settings)
+    oracle = qml.QNode(circuit, device, diff_method=None)
+    slopes = differences(lambda p: np.hstack(oracle(p, True)), POINT, step=0.05)
+    qnode = ours(circuit, device, shots=(20_000, 30_000), seed=0)
+    found = jacobian(lambda p: pnp.stack([pnp.hstack(own) for own in qnode(p)]), POINT)
+    assert found == pytest.approx(np.array([slopes] * 2), abs=5 * np.sqrt(1 / 20_000))
+    qnode = ours(value, device)
+    estimate = sps.estimate_gradient(qnode, total_shots=50_000, seed=0)(pnp.array(POINT))
+    assert (np.abs(estimate.value - slopes[0]) < 5 * estimate.std_error).all()
+
+
 class Pickling(Executor):
     def submit(self, function, *args):
         future = Future()
