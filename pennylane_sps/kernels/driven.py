@@ -190,22 +190,30 @@ class Driven:
     def _swept(
         self, starts: np.ndarray, stops: np.ndarray, shifts: np.ndarray, states: np.ndarray
     ) -> np.ndarray:
-        """Take the states through the steps, each from its start on. One may have many stops."""
+        """Take states through the steps, each from its start; those are sorted.
+
+        A single state may have many stops.
+        """
         steps = self._steps_for(np.union1d(starts, stops), np.abs(shifts).max())
         current = np.array(states.swapaxes(0, 1), dtype=complex)
         evolved = np.empty((len(stops), *current.shape[1:]), dtype=complex)
         joins, leaves = (
             np.searchsorted(steps.edges, own, side="right") - 1 for own in (starts, stops)
         )
-        for index, order in enumerate(steps.orders):
-            active = np.flatnonzero(joins <= index)
-            polynomials = self._shifted(steps.polynomials[index : index + 1], shifts[active])
-            polynomials = np.broadcast_to(polynomials, (len(active), *polynomials.shape[1:]))
-            phases = taylor.phases(self.operators, polynomials, np.ones(len(active)))
-            terms = taylor.terms(self.operators, polynomials, order, current[active])
-            current[active] = terms.sum(axis=1) * phases[:, None, None]
-            done = np.flatnonzero(leaves == index + 1)
-            evolved[done] = current[done % len(current)]
+        polynomials = np.stack([self._shifted(steps.polynomials, own) for own in shifts], axis=1)
+        every = polynomials.reshape(-1, *polynomials.shape[2:])
+        phases = taylor.phases(self.operators, every, np.ones(len(every)))
+        phases = phases.reshape(len(polynomials), -1, 1, 1)
+        counts = np.searchsorted(joins, np.arange(len(polynomials)), side="right")
+        ends = set(leaves.tolist())
+        for index, (order, n) in enumerate(
+            zip(steps.orders.tolist(), counts.tolist(), strict=True)
+        ):
+            terms = taylor.terms(self.operators, polynomials[index, :n], order, current[:n])
+            np.multiply(terms.sum(axis=1), phases[index, :n], out=current[:n])
+            if index + 1 in ends:
+                done = np.flatnonzero(leaves == index + 1)
+                evolved[done] = current[done % len(current)]
         return evolved.swapaxes(0, 1)
 
 
