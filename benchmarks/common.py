@@ -1,4 +1,4 @@
-"""The paper's models, oracles for them, and a table printer."""
+"""An oracle, a timer and a table printer."""
 
 import os
 import platform
@@ -11,35 +11,11 @@ from scipy.linalg import expm_frechet
 X, Y, Z = qml.X, qml.Y, qml.Z
 
 
-def model_a(n):
-    """The Ising ring without its Z fields, and the sum of Z."""
-    couplings = [X(j) @ X((j + 1) % n) for j in range(n)] + [X(j) / 3 for j in range(n)]
-    return qml.sum(*couplings), qml.sum(*map(Z, range(n)))
-
-
-def field_circuit(n):
-    """Model A with every Z field trainable."""
-    drift, observable = model_a(n)
-
-    def circuit(fields):
-        qml.exp(qml.sum(drift, *(qml.s_prod(fields[j], Z(j)) for j in range(n))), 1j)
-        return qml.expval(observable)
-
-    return circuit
-
-
 def frechet(generator, directions, observable, n):
     """The derivatives of ⟨observable⟩ after exp(i·generator) on |0…0⟩."""
     x, a = (qml.matrix(op, wire_order=range(n)) for op in (generator, observable))
     pairs = [expm_frechet(1j * x, 1j * qml.matrix(v, wire_order=range(n))) for v in directions]
     return np.array([2 * np.real(u[:, 0].conj() @ a @ du[:, 0]) for u, du in pairs])
-
-
-def field_gradient(fields):
-    n = len(fields)
-    drift, observable = model_a(n)
-    terms = [Z(j) for j in range(n)]
-    return frechet(drift + qml.dot(np.array(fields), terms), terms, observable, n)
 
 
 def check(found, expected, tolerance, what):

@@ -84,12 +84,12 @@ def report_memory(name, most=2):
 
 
 def deep(count):
-    work = slices(count)
+    work, repeats = slices(count), 3 if count < 1000 else 1
     for shots in (None, SHOTS):
         name = f"{count:,} slices, {f'{shots:,} shots' if shots else 'exact'}"
         report(
             f"{name}: gradient / forward call",
-            ours(work, shots=shots),
+            ours(work, shots=shots, repeats=repeats),
             forward_time(work, shots),
             5,
         )
@@ -106,7 +106,7 @@ def other_simulator(device):
 
 def wide_on_lightning(n):
     work, name = ring(n), f"ring of {n}, {SHOTS:,} shots"
-    repeats = 3 if n < 14 else 1
+    repeats = 3 if n < 12 else 1
     seconds = ours(work, "lightning.qubit", SHOTS, repeats)
     report_memory(f"{name}, lightning.qubit")
     reference = ours(work, shots=SHOTS, repeats=repeats)

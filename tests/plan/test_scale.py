@@ -302,7 +302,7 @@ def test_a_device_that_we_do_not_know_gets_the_gates():
 
 
 def test_a_chosen_lowering_is_what_runs_and_circuits_share_its_matrices(calls):
-    jacobian(ours(slices, lowering="unitary", num_samples=2), np.ones(3))
+    jacobian(ours(slices, lowering="unitary", num_samples=2), np.arange(3))
     assert {tuple(op.name for op in tape.operations) for tape in calls[-1]} == {
         ("QubitUnitary",) * 3
     }
