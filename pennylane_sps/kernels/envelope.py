@@ -19,6 +19,10 @@ _MAX_PANELS = 50_000
 Functions = Callable[[np.ndarray], np.ndarray]  # times → a row of values for each
 
 
+class TooRough(ValueError):
+    """No affordable number of panels fits the functions."""
+
+
 @cache
 def interpolation(degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Chebyshev's points of [0, 1], and the matrix from values there to a series."""
@@ -177,7 +181,7 @@ class _Fitter:
         done: list[tuple] = []
         while len(lows):
             if len(lows) + sum(len(own[0]) for own in done) > _MAX_PANELS:
-                raise ValueError(
+                raise TooRough(
                     "ParametrizedEvolution: a pulse shape is too rough to integrate. It must be "
                     "smooth between finitely many jumps. Smooth it, or shorten the time window."
                 )

@@ -12,7 +12,6 @@ from pennylane.operation import Operator
 from ...arrays import Tensor
 from ...devices.analog import Analog
 from ...host.recording import decomposes_in_graph, queued
-from ...kernels import envelope
 from ..base import Shift, Term, Unsupported
 from ..directions import distinct_directions
 from . import jumps
@@ -128,9 +127,7 @@ class AnalogEvolution(Pulse):
                 "Make the duration a plain number",
             )
         shapes, values = self.drive.shapes, self.values[:-2]
-        fitted = envelope.fit(
-            lambda times: shapes(values, times)[0], *self._register.times[[0, -1]]
-        )
+        fitted = shapes.fit(values, self._register.times[[0, -1]])
         if jumps.moving(shapes, values, tangents[:-2], fitted).any():
             raise Unsupported(
                 "a trained parameter moves a jump of a shape, which changes nothing between the "

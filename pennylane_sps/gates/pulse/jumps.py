@@ -6,17 +6,12 @@ change of the shape's area around the jump that the smooth derivative does not e
 
 import numpy as np
 
-from ...kernels import envelope
 from ...kernels.envelope import Envelope
 from .shapes import Shapes
+from .switches import generic
 
 _TRIES = 6  # steps, each a sixteenth of the last
 _BESIDE = 1e-12  # of the largest time: far enough from a break to be on one side of its jump
-
-
-def generic(count: int) -> np.ndarray:
-    """Weights between 1 and 2 that no ordinary sum of terms cancels."""
-    return 1 + np.sqrt(np.arange(count) * np.e + 2) * 1000 % 1
 
 
 def inside(shapes: Shapes, fitted: Envelope) -> np.ndarray:
@@ -98,9 +93,7 @@ def _area_slopes(
     hints = np.append(fitted.breaks - beside, fitted.breaks + beside)  # a sliver may open there
 
     def areas(step: float) -> np.ndarray:
-        moved = values + step * direction
-        own = envelope.fit(lambda times: shapes(moved, times)[0], *ends, hints)
-        return _areas(own, cells)
+        return _areas(shapes.fit(values + step * direction, ends, hints=hints), cells)
 
     step = _step(shapes.resolution**0.25, values, direction, np.ptp(fitted.edges))
     for _ in range(_TRIES):

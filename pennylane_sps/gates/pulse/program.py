@@ -10,6 +10,7 @@ from ...kernels.pauli import Words
 from . import jumps
 from .shapes import Shapes
 from .slopes import Slopes
+from .switches import generic
 from .waveform import Unique, Waveform
 
 NAME = "ParametrizedEvolution"
@@ -42,7 +43,8 @@ class Program(Unique):
         """The forward circuit and the gradient's share it, and so its propagator."""
         key = values.tobytes() + window.tobytes()
         if (found := self._latest.get(key)) is None:
-            fitted = envelope.fit(lambda times: self._hermitian(values, times), *_opened(window))
+            fitted = self.shapes.fit(values, _opened(window))
+            self._check_hermitian(fitted)
             found = Waveform(self.words, self.matrix.real, fitted, self.solver_options)
             self._latest.clear()
             self._latest[key] = found
@@ -74,25 +76,21 @@ class Program(Unique):
     ) -> envelope.Envelope:
         """One generic mixture of the derivatives has the jumps and the detail of them all."""
 
-        def along(own: np.ndarray) -> envelope.Functions:
-            def functions(times: np.ndarray) -> np.ndarray:
-                found, slopes = self.shapes(values, times, own)
-                return np.hstack([found, slopes.reshape(len(times), -1)])
-
-            return functions
+        def with_slopes(times: np.ndarray) -> np.ndarray:
+            found, slopes = self.shapes(values, times, tangents)
+            return np.hstack([found, slopes.reshape(len(times), -1)])
 
         scanned = self.shapes(values, envelope.scan_times(*window), tangents)[1]
         sizes = np.abs(scanned).max(axis=(0, 1))
-        mixture = tangents @ (jumps.generic(len(sizes)) / np.where(sizes > 1e-100, sizes, 1))
-        return envelope.fit(along(mixture[:, None]), *window).resampled(along(tangents))
+        mixture = tangents @ (generic(len(sizes)) / np.where(sizes > 1e-100, sizes, 1))
+        return self.shapes.fit(values, window, mixture).resampled(with_slopes)
 
-    def _hermitian(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
-        found, _ = self.shapes(values, times)
-        if self.matrix.imag.any() and np.isfinite(found).all():
-            sizes = np.abs(found) @ np.abs(self.matrix).max(axis=1)
-            if (np.abs(found @ self.matrix.imag).max(axis=1) > 1e-6 * sizes).any():
+    def _check_hermitian(self, fitted: envelope.Envelope) -> None:
+        if self.matrix.imag.any():
+            sizes = fitted.peaks @ np.abs(self.matrix).max(axis=1)
+            excess = np.abs(fitted.series @ self.matrix.imag).max(axis=(1, 2))
+            if (excess > 1e-6 * sizes + 1e-10 * sizes.max()).any():
                 raise not_unitary()
-        return found
 
 
 def _opened(window: np.ndarray) -> tuple[float, float]:

@@ -2,8 +2,9 @@
 
 import math
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -13,6 +14,8 @@ from cachetools import LRUCache
 
 from ... import arrays
 from ...arrays import Tensor
+from ...kernels import envelope
+from .switches import marker
 
 _CHUNK = 33 * 32  # JAX compiles anew for every array shape, so it only ever sees this one
 
@@ -47,23 +50,53 @@ class Shapes:
         self, values: np.ndarray, times: np.ndarray, tangents: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The functions at each time, and their derivatives along the columns of ``tangents``."""
+        return self._evaluated(values, times, tangents)[:2]
+
+    def fit(
+        self,
+        values: np.ndarray,
+        window: Iterable[float],
+        tangent: np.ndarray | None = None,
+        hints: Iterable[float] = (),
+    ) -> envelope.Envelope:
+        """With a break at every switch, on panels that resolve the derivative along ``tangent``."""
+        tangents = None if tangent is None else tangent[:, None]
+
+        def functions(times: np.ndarray, is_marked: bool = True) -> np.ndarray:
+            found, slopes, marks = self._evaluated(values, times, tangents)
+            along = [] if tangent is None else [slopes[..., 0]]
+            return np.column_stack([found, marks * is_marked, *along])
+
+        start, stop = window
+        try:
+            fitted = envelope.fit(functions, start, stop, hints)
+        except envelope.TooRough:  # switches may leave no trace, as in cos(ωt mod 2π)
+            fitted = envelope.fit(partial(functions, is_marked=False), start, stop, hints)
+        return fitted.holding(fitted.series[..., : self.num_functions])
+
+    def _evaluated(
+        self, values: np.ndarray, times: np.ndarray, tangents: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The functions, their derivatives and the `marker` of their switches."""
         tangents = np.zeros((len(values), 1)) if tangents is None else tangents
         padded = np.resize(times, -(-len(times) // _CHUNK) * _CHUNK).reshape(-1, _CHUNK)
         fixed = [own for own in self.constants if own is not None]
         with _in_double_precision():
             compiled = self._compiled(fixed, values, tangents, padded[0])
-            parts = [compiled(fixed, values, tangents, chunk) for chunk in padded]
-            found, slopes = (np.concatenate(own)[: len(times)] for own in zip(*parts, strict=True))
-        return found, slopes
+            parts = zip(*(compiled(fixed, values, tangents, own) for own in padded), strict=True)
+            found, slopes, marks = (np.concatenate(own)[: len(times)] for own in parts)
+        return found, slopes, marks
 
     def _compiled(self, *example: Any) -> Callable:
         import jax
 
         def with_slopes(fixed: list, values: Tensor, tangents: Tensor, time: Tensor) -> tuple:
-            def along(tangent: Tensor) -> tuple:
-                return jax.jvp(lambda own: self._at(fixed, own, time), (values,), (tangent,))
+            def functions(own: Tensor) -> Tensor:
+                constants, inputs = self._inputs(fixed, own, time)
+                return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs)[0]
 
-            return jax.vmap(along, 1, (None, 1))(tangents)
+            along = jax.vmap(lambda own: jax.jvp(functions, (values,), (own,)), 1, (None, 1))
+            return *along(tangents), marker(self.jaxpr, *self._inputs(fixed, values, time))
 
         key = self.form, example[2].shape
         with _GUARD:
@@ -75,9 +108,8 @@ class Shapes:
                 _COMPILED[key] = compiled
         return compiled
 
-    def _at(self, fixed: list, values: Tensor, time: Tensor) -> Tensor:
-        import jax
-
+    def _inputs(self, fixed: list, values: Tensor, time: Tensor) -> tuple[list, list]:
+        """The constants and the arguments of the jaxpr."""
         closed = zip(self.jaxpr.constvars, self.constants, strict=True)
         arguments = [var.aval for var in self.jaxpr.invars[:-1]]
         avals = [*arguments, *(var.aval for var, own in closed if own is None)]
@@ -86,7 +118,7 @@ class Shapes:
         inputs = [_array(values[a:b], aval) for (a, b), aval in zip(edges, avals, strict=True)]
         traced, others = iter(inputs[len(arguments) :]), iter(fixed)
         constants = [next(traced if own is None else others) for own in self.constants]
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs[: len(arguments)], time)[0]
+        return constants, [*inputs[: len(arguments)], time]
 
 
 def trace(function: Callable, arguments: Sequence[Tensor]) -> tuple[Shapes, list[Tensor]]:

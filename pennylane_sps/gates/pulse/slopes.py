@@ -15,7 +15,7 @@ from ...sampling.nodes import gauss_nodes
 from ...sampling.paths import Point, Sum
 from ..base import Term
 from ..directions import distinct_directions
-from .jumps import generic
+from .switches import generic
 from .timeline import PulseTerm, gauss_counts, gauss_rule, timeline
 from .waveform import Waveform
 

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qml
@@ -215,6 +216,44 @@ def test_boxes_of_one_height_that_touch_may_part():
     found = sps.grad(ours(circuit))(jnp.array([0.7, 0.4, 0.7, 0.4]))
     expected = -2 * np.sin(1.4) * np.array([0.4, 0.7, 0.6, -0.7])
     assert np.array(found) == pytest.approx(expected, abs=1e-8)
+
+
+def test_edges_that_cancel_may_part():
+    def shape(p, t):
+        return 0.7 * (t < p[0]) + 0.7 * (t > p[1])
+
+    def circuit(x):
+        qml.evolve(shape * X(0))([x], 1.0)
+        return qml.expval(Z(0))
+
+    found = sps.grad(ours(circuit))(jnp.array([0.4, 0.4]))
+    assert np.array(found) == pytest.approx(-2 * np.sin(1.4) * np.array([0.7, -0.7]), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        rect(constant, (0.41, 0.41002)),
+        lambda p, t: jnp.where(jnp.abs(t - 0.41001) < 1e-5, p, 0.0),
+        lambda p, t: p * ((t + 0.59) % 1 < 2e-5),
+    ],
+    ids=["rect", "abs", "remainder"],
+)
+def test_a_very_short_box_is_seen(shape):
+    def circuit(x):
+        qml.evolve(shape * X(0))([x / 2e-5], 1.0)
+        return qml.expval(Z(0))
+
+    value, slope = jax.value_and_grad(ours(circuit))(0.3)
+    assert (value, slope) == pytest.approx((np.cos(0.6), -2 * np.sin(0.6)), abs=1e-7)
+
+
+def test_switches_that_leave_no_trace_do_not_make_a_shape_rough():
+    def circuit(x):
+        qml.evolve((lambda p, t: p * (t * 900 % 1 < 2)) * X(0))([x], 1.0)
+        return qml.expval(Z(0))
+
+    assert ours(circuit)(0.3) == pytest.approx(np.cos(0.6), abs=1e-9)
 
 
 def test_a_pulse_of_no_duration_has_a_derivative_by_it():
