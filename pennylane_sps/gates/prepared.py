@@ -33,7 +33,8 @@ class KnownState(_HashedInFull, qml.StatePrep):
         return "StatePrep"
 
 
-qml.add_decomps(KnownState, *qml.list_decomps(qml.StatePrep))
+if not qml.list_decomps(KnownState):  # they are kept by name, and outlive a purge of the package
+    qml.add_decomps(KnownState, *qml.list_decomps(qml.StatePrep))
 
 
 class KnownDensityMatrix(_HashedInFull, Operation):

@@ -25,6 +25,7 @@ from pennylane import numpy as pnp
 from scipy.stats import binom
 
 import pennylane_sps as sps
+from pennylane_sps.devices import progress
 
 ESTIMATORS = ["full", "doubly-stochastic", "single-measurement"]
 AT = pnp.array(MIXED_AT)
@@ -316,11 +317,11 @@ def test_the_repr_reads_well():
     )
 
 
-@pytest.mark.parametrize("progress, shown", [(None, False), (True, True)])
-def test_the_progress_bar(progress, shown, capsys, monkeypatch):
+@pytest.mark.parametrize("option, shown", [(None, False), (True, True)])
+def test_the_progress_bar(option, shown, capsys, monkeypatch):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     monkeypatch.delitem(progress.sys.modules, "ipykernel", raising=False)
-    sps.grad(ours(cross_resonance), total_shots=1000, progress=progress)(pnp.array(1.0))
+    sps.grad(ours(cross_resonance), total_shots=1000, progress=option)(pnp.array(1.0))
     assert ("shot" in capsys.readouterr().err) == shown
 
 

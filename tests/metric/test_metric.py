@@ -167,7 +167,7 @@ def test_swap_traces_out_the_environment():
 @pytest.mark.parametrize(
     "qnode, options, match",
     [
-        (ours(noisy, "default.mixed"), {}, 'noisy: it holds LindbladEvolution. Use method="swap"'),
+        (ours(noisy, "default.mixed"), {}, 'holds LindbladEvolution. Use .*method="swap"'),
         (ours(noisy, "default.mixed"), {"method": "hadamard"}, '"swap"'),
         (ours(coupled), {"environment": [1]}, '"swap"'),
         (ours(coupled, wires=3), {"method": "swap"}, "needs 4 wires.*too few wires: 3"),
