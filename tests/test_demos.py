@@ -55,6 +55,7 @@ def test_the_stored_notebook_has_no_errors_warnings_or_local_paths(path):
     assert not re.search(r"/(home|Users|tmp|usr|work)/|site-packages", nbformat.writes(notebook))
 
 
+@pytest.mark.slow
 @each_notebook
 def test_the_notebook_runs(path, tmp_path):
     """The notebooks assert their own agreement with independent values."""
@@ -72,6 +73,7 @@ def test_the_notebook_runs(path, tmp_path):
     assert num_plots(notebook) == stored_plots
 
 
+@pytest.mark.slow
 def test_the_quickstart_reaches_chemical_accuracy(tmp_path):
     result = subprocess.run(
         [sys.executable, DEMOS / "quickstart.py"],

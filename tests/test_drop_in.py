@@ -43,6 +43,7 @@ def after_rotation(gate):
     return circuit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GATES)
 @pytest.mark.parametrize("convert", [pnp.array, jax.numpy.array])
 def test_pennylanes_metric_tensor(name, convert):
@@ -120,6 +121,7 @@ def test_batch_params(framework):
     assert values == pytest.approx([stock(timed)(t) for t in batch[0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["default.qubit", "default.mixed"])
 def test_qnspsa(device):
     cost, t = ours(lambda p: timed(p[0]), device, wires=1), pnp.array([0.6])
@@ -168,6 +170,7 @@ def measuring(statistic, num_wires):
     return circuit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("statistic", [qml.expval, qml.var])
 @pytest.mark.parametrize("num_wires", [2, 5])
 def test_a_matrix_argument_under_jit(statistic, num_wires):
@@ -179,6 +182,7 @@ def test_a_matrix_argument_under_jit(statistic, num_wires):
     assert spent(sampled, lambda: jax.jit(sampled)(matrix, 0.4).item())["executions"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [(jax.jit, jax.grad), (jax.grad, jax.jit)])
 def test_a_trained_matrix_under_jit(order):
     def cost(qnode, wires=2):

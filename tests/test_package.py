@@ -26,6 +26,7 @@ def test_there_is_one_version_number():
     assert f"## {sps.__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
 
 
+@pytest.mark.slow
 def test_the_import_loads_no_heavy_package_that_pennylane_has_not():
     code = f"""
 import sys, pennylane
@@ -36,6 +37,7 @@ print({HEAVY} & set(sys.modules) - before)
     assert run(sys.executable, "-c", code).strip() == "set()"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs a git checkout")
 def test_a_wheel_and_a_git_url_run_the_quickstart_with_no_extras(tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT)

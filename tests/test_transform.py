@@ -119,6 +119,7 @@ CONVERT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit"])
 @pytest.mark.parametrize("framework", CONVERT)
 @pytest.mark.parametrize("point", [MIXED_AT, np.ones(3)])
@@ -199,6 +200,7 @@ def run_python(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
 
 
+@pytest.mark.slow
 def test_a_missing_hook_is_reported_and_the_transform_still_works():
     finished = run_python("""
 import sys, pennylane as qml

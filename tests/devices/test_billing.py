@@ -61,6 +61,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("least, most", [(2500, None), (None, 1000), (900, 1000), (1000, 1000)])
 def test_every_circuit_keeps_the_limits(route, least, most):
@@ -71,6 +72,7 @@ def test_every_circuit_keeps_the_limits(route, least, most):
     assert found == pytest.approx(EXACT, abs=0.3 if route != "drawn" else 2.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limits", [{"min_shots": 10}, {"max_shots": 3}])
 def test_the_limits_add_no_bias_and_error_bars_hold(limits):
     estimate = sps.estimate_gradient(
@@ -135,6 +137,7 @@ def test_a_budget_below_the_limits(action, match):
     assert not tracker.totals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["autograd", "jit", "transform"])
 def test_a_gradient_takes_three_jobs(route):
     qnode = ours(mixed_circuit, qml.device("qiskit.aer", wires=2), shots=1000, seed=0)
@@ -142,6 +145,7 @@ def test_a_gradient_takes_three_jobs(route):
     assert jobs <= 3 and found == pytest.approx(EXACT, abs=0.4)
 
 
+@pytest.mark.slow
 def test_the_cost_tells_the_jobs_and_the_depth():
     estimate = sps.estimate_gradient(
         qnode := ours(mixed_circuit, qml.device("qiskit.aer", wires=2)), total_shots=3000, seed=0

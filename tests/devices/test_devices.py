@@ -25,6 +25,7 @@ def make_device(name):
     return qml.device(name, wires=2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The analytic calculation")
 @pytest.mark.parametrize("bits", [32, 64])
 @pytest.mark.parametrize("framework", ["autograd", "jax", "jit", "torch"])
@@ -41,6 +42,7 @@ def test_forward_and_gradient(name, framework, bits):
     assert found == pytest.approx(truth(circuit, POINT), abs=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["lightning.qubit", "default.mixed", "qiskit.aer", "cirq.simulator"]
 )
@@ -105,6 +107,7 @@ def chain(terms):
     return wide
 
 
+@pytest.mark.slow
 def test_auto_warns_when_it_approximates():
     wide = chain([Z(j) @ Z(j + 1) + 0.1 * Y(j + 1) for j in range(10)])
     exact = expm_multiply(-0.2j * wide_generator(wide, 0.5), np.eye(1, 2**11)[0].astype(complex))

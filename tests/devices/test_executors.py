@@ -37,6 +37,7 @@ def check(device, executor, **options):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "device", ["default.qubit", "lightning.qubit", "default.mixed", "cirq.simulator"]
 )
@@ -44,6 +45,7 @@ def test_a_process_pool(device, pool):
     check(device, pool)
 
 
+@pytest.mark.slow
 def test_seeded_runs_through_an_executor_repeat(pool):
     with ThreadPoolExecutor(2) as threads:
         assert (check("default.qubit", pool).value == check("default.qubit", threads).value).all()
@@ -55,6 +57,7 @@ def copies(p):
     return qml.expval(qml.prod(*map(Z, range(len(p)))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "device, use_pool",
     [
@@ -88,6 +91,7 @@ class Killing(Executor):
         return future
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_and_a_killed_worker_changes_nothing():
     settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster) as client:

@@ -49,6 +49,7 @@ def is_near(found, expected, std_error, name):
     return np.all(np.abs(found - expected) <= allowed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERY)
 def test_forward_and_gradient(name, connect):
     provider = connect(name)
@@ -69,6 +70,7 @@ def test_with_no_option_set_a_gradient_takes_three_jobs(name, connect):
     assert len(provider.jobs) <= 3 and len(provider.circuits) > 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERY)
 def test_estimate_gradient(name, connect):
     provider = connect(name)
@@ -85,6 +87,7 @@ def test_estimate_gradient(name, connect):
     assert provider.deepest <= cost.two_qubit_gates == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["braket_aws", "ionq"])
 def test_a_sampled_estimate_of_a_sum_takes_two_jobs_a_round(name, connect):
     def energy(p):
@@ -106,6 +109,7 @@ def test_braket_reads_ancillas_and_batches_from_counts(options, connect):
     assert abs(found.value - CROSS_RESONANCE) <= 5 * found.std_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERY)
 def test_metric_tensor(name, connect):
     def state(x):
@@ -120,6 +124,7 @@ def test_metric_tensor(name, connect):
     assert provider.deepest <= 6  # the gate, and its inverse
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow("qiskit_aer", "qiskit_remote"))
 def test_a_device_that_samples_unasked_gets_true_error_bars_and_counts(name, connect):
     provider = connect(name)
@@ -157,6 +162,7 @@ SEEDED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ionq", *slow("qiskit_aer", "qiskit_remote", "fake_ibm")])
 def test_a_fixed_seed_does_not_replay_shots(name, connect):
     device = connect(name, **SEEDED[name]).device

@@ -45,6 +45,7 @@ def repeated(qnode, x, repeats, *settings, **options):
     return np.array([run.value for run in runs]), np.array([run.std_error for run in runs])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize(
     "device", ["default.qubit", "lightning.qubit", "default.mixed", "cirq.simulator", "qiskit.aer"]
@@ -74,6 +75,7 @@ def several(a, data, b):
     return qml.expval(b * X(0) + a[1, 1] * qml.I(0) + Z(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize(
     "convert", [pnp.array, jax.numpy.array, lambda x: torch.tensor(x, requires_grad=True), np.array]
@@ -133,6 +135,7 @@ def small(p):
     return qml.expval(Z(0) + 0.5 * X(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator, least", list(zip(ESTIMATORS, (12, 4, 2), strict=True)))
 def test_the_smallest_budget_is_unbiased_and_a_smaller_one_is_refused(estimator, least):
     values, errors = repeated(ours(small), [0.3, 0.5], 600, estimator, least)
@@ -151,6 +154,7 @@ def covers(values, errors, exact):
     return bool(np.all((low <= hits) & (hits <= high)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("options", [{}, {"sampler": "uniform", "num_samples": 16}])
 def test_the_intervals_cover_the_truth(estimator, options):
@@ -159,6 +163,7 @@ def test_the_intervals_cover_the_truth(estimator, options):
     assert not covers(values, errors / 1.5, CROSS_RESONANCE)
 
 
+@pytest.mark.slow
 def test_without_shots_the_error_is_that_of_the_split_times():
     values, errors = repeated(ours(cross_resonance), 1.0, 400, num_samples=32)
     assert covers(values, errors, CROSS_RESONANCE)
@@ -214,6 +219,7 @@ def test_the_qnodes_shots_and_options_are_the_default():
     assert found.total_shots == 14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("options", [{}, {"num_samples": 8, "sampler": "uniform"}])
 def test_precision_is_reached(estimator, options):
@@ -245,6 +251,7 @@ def test_few_circuits_do_not_make_precision_burn_shots(max_circuits):
     assert abs(found.value - CROSS_RESONANCE) <= 5 * found.std_error
 
 
+@pytest.mark.slow
 def test_the_stopping_rule_does_not_bias_a_skewed_outcome():
     x, precision = 1.35, 0.012  # one shot in eighty disagrees with the rest
     values, errors = repeated(ours(rotation), x, 400, precision=precision)
@@ -325,6 +332,7 @@ def test_the_progress_bar(option, shown, capsys, monkeypatch):
     assert ("shot" in capsys.readouterr().err) == shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimiser", [qml.AdamOptimizer(0.1), qml.GradientDescentOptimizer(0.2)])
 def test_grad_as_grad_fn(optimiser):
     qnode = ours(lambda a, b: small([a, b]))

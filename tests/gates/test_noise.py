@@ -80,6 +80,7 @@ def lindblad_truth(p, time=1.1):
     return (readout @ expm(time * generator) @ start).real, (readout @ slopes @ start).real
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("framework", ["autograd", "jax", "jit", "torch"])
 @pytest.mark.parametrize("jumps", [None, JUMPS])
 def test_lindblad_against_the_frechet_derivative(framework, jumps):
@@ -89,6 +90,7 @@ def test_lindblad_against_the_frechet_derivative(framework, jumps):
     assert jacobian(qnode, POINT, framework) == pytest.approx(gradient, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule, tolerance", RULES)
 def test_lindblad_by_each_rule_and_route(rule, tolerance):
     qnode = ours(noisy, "default.mixed", rule=rule, seed=0)
@@ -107,6 +109,7 @@ def test_a_term_that_commutes_with_the_hamiltonian_but_not_the_noise():
     assert found == pytest.approx(truth(circuit, 0.7, "default.mixed"), abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("framework", ["autograd", "jax", "torch"])
 @pytest.mark.filterwarnings("ignore:PennyLane alone raises an error")  # on theta * V
 def test_backpropagation_through_lindblad_is_right_for_the_time_too(framework):

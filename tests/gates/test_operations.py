@@ -70,6 +70,7 @@ def test_operations_are_valid(name):
         qml.ops.functions.assert_valid(op, skip_differentiation=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("framework", ["autograd", "jax", "torch"])
 def test_backpropagation_through_our_evolution(framework):
     (template,) = lifted(evolve)[:1]
@@ -124,6 +125,7 @@ def test_an_execution_cache_never_confuses_two_circuits(broadcast):
     assert not tracker.totals.get("executions")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "device", ["default.qubit", "lightning.qubit", "default.mixed", "cirq.simulator"]
 )

@@ -69,6 +69,7 @@ SETTINGS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, framework, place, point",
     [(name, *setting) for *setting, names in SETTINGS for name in names],
@@ -99,6 +100,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", USES)
 @pytest.mark.parametrize("framework", ["autograd", "torch"])
 @pytest.mark.parametrize("name", ["ising", "hubbard"])

@@ -47,6 +47,7 @@ def expected(gates, at):
 
 
 # PennyLane's matrix of a Rot with both Torch and plain angles warns before it fails.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:__array_wrap__:DeprecationWarning")
 @pytest.mark.parametrize("framework, at", [("autograd", 0.0), ("torch", 1.0)])
 @pytest.mark.parametrize("name", PASSES)
@@ -73,6 +74,7 @@ def test_generic_rotations_are_still_fused():
     assert jacobian(fused, [0.3, 0.8]) == pytest.approx(truth(circuit, np.array([0.3, 0.8])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controls", [[1], [1, 2]])
 @pytest.mark.parametrize("name", ["U1", "U2", "U3", "Rot", "RX", "RY"])
 @pytest.mark.parametrize("transform", [lambda qnode: qnode, qml.compile], ids=["as is", "compiled"])

@@ -95,6 +95,7 @@ def test_one_eigendecomposition_serves_every_tape(device, monkeypatch):
     assert calls == [16]
 
 
+@pytest.mark.slow
 def test_a_wide_gate_needs_no_matrix(monkeypatch):
     drift, total_z = model_a(12)
     calls = count_eigensystems(monkeypatch)

@@ -130,12 +130,14 @@ def check(circuit, point, framework="autograd", oracle=None):
     assert jacobian(qnode, point, framework) == pytest.approx(truth(oracle, point), abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("framework", ["autograd", "jax", "jit", "torch"])
 @pytest.mark.parametrize("name", GATES)
 def test_gate(name, framework):
     check(around(GATES[name]), POINT, framework, around(PLAINLY.get(name, GATES[name])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("point", [[0.0] * 3, [1.0] * 3, [0.0, 1.0, 1.0]])
 @pytest.mark.parametrize("name", GATES)
 def test_gate_at_zeros_and_ones(name, point):
@@ -144,6 +146,7 @@ def test_gate_at_zeros_and_ones(name, point):
     assert jacobian(ours(circuit, sampler="gauss"), point) == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize(
     "name",
@@ -191,6 +194,7 @@ def test_any_wire_labels_keep_their_order(lowering):
     assert jacobian(qnode, 0.4) == pytest.approx(truth(circuit, 0.4), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("point", [POINT, np.array([0.0, 1.0, 1.0])])
 @pytest.mark.parametrize(
     "transform", [lambda qnode: qml.map_wires(qnode, {0: 1, 1: 0}), qml.simplify, qml.compile]
@@ -222,6 +226,7 @@ def test_few_occurrences_are_enumerated_exactly():
     assert jacobian(ours(circuit), 0.4) == pytest.approx(truth(circuit, 0.4), abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order, steps", [(1, 4), (4, 1)])
 def test_sampled_occurrences_are_unbiased_for_the_product_that_runs(order, steps):
     circuit = trotterised(steps, order)

@@ -35,6 +35,7 @@ def test_evolutions_beside_ordinary_gates(method, rule):
     assert (found == found.T).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit"])
 def test_product_formulas_and_prepared_states(method, device):
@@ -109,6 +110,7 @@ def test_a_controlled_global_phase(method):
     assert sps.metric_tensor(ours(circuit), "diag", method)(pnp.array(0.3)) == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_a_pulse_program():
     def circuit(x):
         hamiltonian = Z(0) + (lambda p, t: p * jax.numpy.sin(t)) * X(0)
@@ -139,6 +141,7 @@ def noisy(x):
     return qml.expval(Z(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options, tolerance",
     [
@@ -189,6 +192,7 @@ def strong(x):
     return qml.expval(Z(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("shots", [1, 5])
 def test_it_is_unbiased_with_sampled_times_and_few_shots(method, shots):
@@ -197,12 +201,14 @@ def test_it_is_unbiased_with_sampled_times_and_few_shots(method, shots):
     assert is_unbiased(samples, metric_truth(strong, 0.3, [0]))
 
 
+@pytest.mark.slow
 def test_one_split_time_for_both_sides_would_be_biased():
     qnode = ours(strong, shots=[5] * 500)
     samples = sps.metric_tensor(qnode, sampler="gauss", num_samples=1)(pnp.array(0.3))
     assert not is_unbiased(samples, metric_truth(strong, 0.3, [0]))
 
 
+@pytest.mark.slow
 def test_the_natural_gradient_needs_fewer_steps():
     def circuit(p):
         qml.evolve(0.3 * Z(0) + p[0] * X(0) + 0.2 * p[1] * Y(0), 1.0)

@@ -24,6 +24,7 @@ def check(circuit, framework):
     assert found == pytest.approx(truth(circuit, POINT), abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 def test_ordinary_gates_and_templates(framework):
     def circuit(p):
@@ -72,6 +73,7 @@ MEASUREMENTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 @pytest.mark.parametrize("name", MEASUREMENTS)
 def test_measurement(name, framework):
@@ -162,6 +164,7 @@ BATCHED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 @pytest.mark.parametrize("name", BATCHED)
 @pytest.mark.parametrize("measure", [lambda: qml.var(Z(0) + X(1)), lambda: qml.probs(wires=[0])])

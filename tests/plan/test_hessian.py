@@ -40,6 +40,7 @@ def no_drift(p):
     return qml.expval(Y(0) + X(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("framework", HESSIANS)
 @pytest.mark.parametrize(
     "circuit, point", [(evolution, [0.4, 0.7]), (product, [0.4, 0.7]), (no_drift, [0.0, 0.0])]
@@ -73,6 +74,7 @@ def test_hessians_by_other_rules(options, tolerance):
     assert found == pytest.approx(hessian_truth(single, 0.6), abs=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("framework", HESSIANS)
 @pytest.mark.parametrize("rule", [sps.Overshifted(), sps.Auto()])
 def test_hessians_along_whole_directions(rule, framework):
@@ -93,6 +95,7 @@ def test_a_hessian_through_noise():
     assert found == pytest.approx(hessian_truth(circuit, 0.6, "default.mixed"), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_nested_draws_are_independent_with_an_integer_seed():
     def hessian(**options):
         return HESSIANS["autograd"](ours(single, max_diff=2, num_samples=1, **options), 0.6)

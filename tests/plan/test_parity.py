@@ -67,6 +67,7 @@ def flat(result):
     return qml.math.reshape(result, (-1,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60))
 def test_random_circuits_of_ordinary_gates(seed):
     rng = np.random.default_rng(seed)
@@ -136,6 +137,7 @@ def test_evolutions_that_the_ordinary_rule_can_differentiate(name):
     assert found == pytest.approx(truth(circuit, 0.4), abs=1e-10) and abs(found) > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("framework", ["autograd", "jax", "jit", "torch"])
 @pytest.mark.parametrize(
     "observable",

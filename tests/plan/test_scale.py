@@ -251,6 +251,7 @@ def test_a_wide_gate_gets_no_matrix(device, middle, monkeypatch):
     assert jacobian(qnode, POINT) == pytest.approx(expected(circuit, POINT, oracle), abs=1e-8)
 
 
+@pytest.mark.slow
 @slow
 @pytest.mark.parametrize("rule", [sps.PauliInsertion(), sps.Overshifted()])
 def test_lightning_is_exact_past_the_widest_matrix(rule):

@@ -76,6 +76,7 @@ def test_it_keeps_to_what_is_allowed(options):
     assert "Reflection" not in estimate.cost(pnp.array(0.3)).rules
 
 
+@pytest.mark.slow
 def test_it_makes_no_circuit_much_deeper_than_the_forward_one():
     def circuit(p):
         qml.TrotterProduct(qml.sum(*(Z(j) @ Z(j + 1) + p * X(j) for j in range(4))), 1.0)

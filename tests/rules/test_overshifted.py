@@ -46,6 +46,7 @@ def test_its_cost(max_shift, circuits, weight, shots):
         assert coefficients == pytest.approx({"X(0)": -1, "X(1)": -(2**0.5)})
 
 
+@pytest.mark.slow
 def test_the_bias_on_random_gates_is_within_its_bound_and_not_far_below():
     rng, shares = np.random.default_rng(0), []
     for _ in range(60):

@@ -62,6 +62,7 @@ def test_parallel_derivatives_share_their_circuits():
     assert jacobian(qnode, [0.4, 0.5]) == pytest.approx(truth(circuit, [0.4, 0.5]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [RULE, sps.Overshifted(tolerance=1e-3)])
 def test_fewer_shots_than_circuits_leave_no_bias(rule):
     gate = random_gate(np.random.default_rng(2), 2)

@@ -41,6 +41,7 @@ def options(rule):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule, tolerance", RULES)
 @pytest.mark.parametrize(
     "route", ["autograd", "jit", "torch", "transform", "estimate", "lightning"]
@@ -61,6 +62,7 @@ def test_every_rule_by_every_route(rule, tolerance, route):
     assert found == pytest.approx(truth(mixed_circuit, MIXED_AT), abs=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule, tolerance", RULES)
 @pytest.mark.parametrize(
     "gate",
@@ -116,6 +118,7 @@ def test_nyquist_only_shifts():
         assert abs(shift) <= 8 and shift / (np.pi / 2) % 1 == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["stratified", "uniform"])
 def test_nyquist_is_unbiased_and_a_truncated_one_is_not(sampler):
     def samples(rule):

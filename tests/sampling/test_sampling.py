@@ -65,6 +65,7 @@ def test_gauss_is_right_whatever_the_norm(scale):
     assert jacobian(ours(circuit, sampler="gauss"), scale) == pytest.approx(exact, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCES)
 def test_stratified_has_a_tenth_of_the_error_of_uniform(name):
     circuit, x, exact = reference(name)
@@ -75,6 +76,7 @@ def test_stratified_has_a_tenth_of_the_error_of_uniform(name):
     assert errors["stratified"] <= errors["uniform"] / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["stratified", "uniform"])
 @pytest.mark.parametrize("num_samples", [1, 2, 3])
 def test_random_samplers_are_unbiased(sampler, num_samples):
@@ -83,6 +85,7 @@ def test_random_samplers_are_unbiased(sampler, num_samples):
     assert is_unbiased(draw_many(qnode, 1.0, 300), CROSS_RESONANCE)
 
 
+@pytest.mark.slow
 def test_the_bias_test_catches_a_biased_sampler(monkeypatch):
     monkeypatch.setattr(Draws, "uniform", lambda self, n: self.rng.random(n) ** 2)
     qnode = ours(cross_resonance, num_samples=1, seed=np.random.default_rng(1))
@@ -103,6 +106,7 @@ def steep(x):
     return qml.expval(X(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["stratified", "uniform", "gauss"])
 @pytest.mark.parametrize("shots", [1, 5])
 def test_few_shots_are_unbiased(sampler, shots):
@@ -194,6 +198,7 @@ def test_no_seed_is_fresh_and_leaves_the_global_state_alone():
     assert (before[0] == after[0]).all() and before[1] == after[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", ["integer", "key", "traced key", "transform"])
 def test_split_times_are_fresh_under_jit(seed):
     rng = np.random.default_rng(2)

@@ -95,6 +95,7 @@ def test_one_product_serves_a_whole_batch():
         assert distance(tape.operations, exact(ising(3), time), ising(3).wires) <= 1e-3
 
 
+@pytest.mark.slow
 def test_past_the_width_of_the_true_error():
     hamiltonian, rng = ising(10), np.random.default_rng(0)
     gate = lifted(qml.evolve(hamiltonian, 1.0), kind="trotter")

@@ -35,6 +35,7 @@ def test_a_fit_finds_jumps_and_corners():
     assert fitted.integrals(np.ones(1))[0] == pytest.approx([1 - JUMP, 0.29], abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "starts, stops, shifts, shared",
     [

@@ -118,6 +118,7 @@ def test_every_exact_rule(name):
         assert np.array(found) == pytest.approx(expected, abs=1e-8), rule
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ladder", "drift", "stretched bins", "backwards"])
 def test_under_jit(name):
     circuit, x, expected = case(name)
@@ -157,6 +158,7 @@ def test_the_approximate_rules(rule, tolerance):
     assert np.array(sps.grad(ours(circuit, rule=rule))(x)) == pytest.approx(expected, abs=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [sps.PauliInsertion(), sps.Nyquist(), sps.Auto()], ids=repr)
 def test_shots_are_unbiased(rule):
     circuit, x, expected = case("moving jumps")
@@ -266,6 +268,7 @@ def test_a_pulse_of_no_duration_has_a_derivative_by_it():
         assert np.array(found) == pytest.approx([0, -1.6], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_two_qubit_program_takes_thirty_circuits():
     def circuit(p):
         qml.evolve(Z(0) @ X(1) + Z(1) + pwc(2.0) * X(0) + pwc(2.0) * (Y(1) + Z(0)))(p, 2.0)
@@ -322,6 +325,7 @@ def repeated(program, repeats, **options):
     return np.array(samples), gradient(model, z0, x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "program, area", [(BOX, 0.5), (BINS, 1.7 / 3), (SPIKE, np.sqrt(np.pi / 400))]
 )
