@@ -1,7 +1,7 @@
 """The speed of pulse gradients beside backpropagation: ``python -m benchmarks.pulses``.
 
 Every gradient is jitted, runs on ``default.qubit`` without shots, and is checked against the
-sensitivity equations, integrated by SciPy. Times are processor times. ``--baseline DIRECTORY`` also
+sensitivity equations, integrated by SciPy. Times are wall times. ``--baseline DIRECTORY`` also
 times the default rule of another checkout of this package, in a process of its own.
 """
 
@@ -129,9 +129,9 @@ def timing(case, repeats, diff_method="stochastic-shift", **options):
     with qml.Tracker(device) as tracker:
         for call in range(1 + repeats):
             parameters = [own * (1 + 1e-3 * call) for own in case.parameters]
-            start = time.process_time()
+            start = time.perf_counter()
             found.append(jax.block_until_ready(gradient(parameters)))
-            seconds.append(time.process_time() - start)
+            seconds.append(time.perf_counter() - start)
             tracker.active = False  # counting is slow, and the first call is enough
     circuits = tracker.totals["executions"]
     return Timing(

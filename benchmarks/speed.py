@@ -36,24 +36,27 @@ def qnode(work, device="default.qubit", shots=None, **options):
 
 
 def gradient_time(work, gradient, shots=None, repeats=3, array=pnp.array):
-    """The median. Checks come after the timing, which the oracle's threads would disturb."""
+    """The mean, as a training loop pays it: only some calls meet a full garbage collection.
+
+    Checks come after the timing, which the oracle's threads would disturb.
+    """
     points = [work.point(RNG) for _ in range(repeats)]
     runs = [timed(lambda x: np.asarray(gradient(x)), array(point)) for point in points]
     for point, (_, found) in zip(points, runs, strict=True):
         work.check(found, point, RNG, shots)
-    return np.median([seconds for seconds, _ in runs])
+    return np.mean([seconds for seconds, _ in runs])
 
 
 def ours(work, device="default.qubit", shots=None, repeats=3, **options):
     return gradient_time(work, qml.grad(qnode(work, device, shots, **options)), shots, repeats)
 
 
-def forward_time(work, shots):
-    node, points = qnode(work, shots=shots), [work.point(RNG) for _ in range(3)]
+def forward_time(work, shots, repeats):
+    node, points = qnode(work, shots=shots), [work.point(RNG) for _ in range(repeats)]
     runs = [timed(node, point) for point in points]
     tolerance = 5 * np.sqrt(2 / shots) if shots else 1e-9
     check([value for _, value in runs], list(work.values(points)), tolerance, "A forward value")
-    return np.median([seconds for seconds, _ in runs])
+    return np.mean([seconds for seconds, _ in runs])
 
 
 def circuits(work, **options):
@@ -84,13 +87,13 @@ def report_memory(name, most=2):
 
 
 def deep(count):
-    work, repeats = slices(count), 3 if count < 1000 else 1
+    work, repeats = slices(count), 2000 // count
     for shots in (None, SHOTS):
         name = f"{count:,} slices, {f'{shots:,} shots' if shots else 'exact'}"
         report(
             f"{name}: gradient / forward call",
             ours(work, shots=shots, repeats=repeats),
-            forward_time(work, shots),
+            forward_time(work, shots, 3 * repeats),
             5,
         )
     report_memory(f"{count:,} slices")
@@ -99,14 +102,14 @@ def deep(count):
 def other_simulator(device):
     """``lowering="unitary"`` shares nothing: the device runs every gate of every circuit."""
     work = slices(20)
-    seconds, whole = ours(work, device), ours(work, device, repeats=1, lowering="unitary")
+    seconds, whole = ours(work, device, repeats=20), ours(work, device, lowering="unitary")
     report(f"20 slices on {device}: whole circuits / shared", whole, seconds, least=5)
-    report(f"20 slices: {device} / default.qubit", seconds, ours(work))
+    report(f"20 slices: {device} / default.qubit", seconds, ours(work, repeats=20))
 
 
 def wide_on_lightning(n):
     work, name = ring(n), f"ring of {n}, {SHOTS:,} shots"
-    repeats = 3 if n < 12 else 1
+    repeats = 5 if n < 12 else 2
     seconds = ours(work, "lightning.qubit", SHOTS, repeats)
     report_memory(f"{name}, lightning.qubit")
     reference = ours(work, shots=SHOTS, repeats=repeats)
@@ -122,8 +125,8 @@ def wide_and_exact():
     name, seconds = f"two rings of 12, exact, {circuits(work):,} circuits", ours(work)
     report_memory(name)
     with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
-        alone = ours(work, repeats=1)
-        whole = gradient_time(work, sps.stochastic_shift(qnode(work)), repeats=1)
+        alone = ours(work)
+        whole = gradient_time(work, sps.stochastic_shift(qnode(work)))
     report(f"{name}: whole circuits on one thread / shared", whole, seconds, least=3)
     report(f"{name}: one thread / all", alone, seconds, least=1.5)
 
@@ -142,7 +145,7 @@ def growth(name):
     for label, gradient in (("qml.grad", qml.grad), ("sps.grad", sps.grad)):
         small, large = (
             gradient_time(work, gradient(qnode(work, **where)), repeats=repeats)
-            for work, repeats in ((make(size), 3), (make(10 * size), 1))
+            for work, repeats in ((make(size), 20), (make(10 * size), 2))
         )
         report(f"{name}, `{label}`: {10 * size:,} / {size}", large, small, 15)
     report_memory(f"{10 * size:,} {name}", 1)
@@ -164,9 +167,9 @@ def peers(name):
     start = time.perf_counter()
     compiled = jax.jit(jax.grad(backprop)).lower(jax.numpy.array(work.point(RNG))).compile()
     compilation = time.perf_counter() - start
-    seconds = gradient_time(work, compiled, repeats=5, array=jax.numpy.array)
+    seconds = gradient_time(work, compiled, repeats=20, array=jax.numpy.array)
     cells = [
-        f"{duration(ours(work, repeats=5, rule=rule))} ({circuits(work, rule=rule):,})"
+        f"{duration(ours(work, repeats=20, rule=rule))} ({circuits(work, rule=rule):,})"
         for rule in (sps.PauliInsertion(), sps.Auto())
     ]
     print_row(name, duration(compilation), duration(seconds), *cells)
