@@ -18,7 +18,7 @@ _CHUNK = 2**12  # amplitudes that run through the recurrence together, so as to 
 _MATRIX_CHUNK = 2**20  # entries of the propagators that are held at once
 _MAX_TERM_BYTES = 2**27
 _MAX_STORED_BYTES = 2**29
-_ALWAYS_DENSE = 256  # entries of a step's matrices, which then cost less than a turn of a loop
+_ALWAYS_DENSE = 512  # entries of a step's matrices, which then cost less than a turn of a loop
 
 
 class Driven:
