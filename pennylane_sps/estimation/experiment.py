@@ -145,20 +145,29 @@ class Experiment:
 
     def result(self) -> FlatEstimate:
         """The estimate from the rounds that have finished."""
-        sampler, bounds, quadrature = self.problem.options.sampler, [], []
+        sampler, bounds, hidden = self.problem.options.sampler, [], []
         design = zip(self.design.counts, self.design.limits, self.design.is_random, strict=True)
-        for reading, (count, most, is_random) in zip(self.problem.readings, design, strict=True):
+        for index, (count, most, is_random) in enumerate(design):
+            reading = self.problem.readings[index]
             path, scale = reading.recipe.term.path, reading.recipe.sizes / 2 * reading.setting.norm
             is_thinned = path.most_nodes(count) > most
             spread = np.inf if is_thinned else path.spread(sampler, count)
             bounds.append(scale * spread if is_random else None)
-            quadrature.append(
-                0 if path.is_random(sampler, count) else scale * path.gauss_error(count)
-            )
+            # Too few Gauss nodes make an error that no repetition shows.
+            error = 0 if path.is_random(sampler, count) else path.gauss_error(count)
+            if is_random and (path.has_rare_nodes or self._drew_alike(index)):
+                # One more draw could have come out otherwise.
+                error += min(spread, 1 / (len(self.rounds) * (most if is_thinned else count)))
+            hidden.append(scale * error if error else 0)
         found = averaged(self.problem, self.rounds, bounds)
-        # Too few Gauss nodes make an error that no repetition shows.
-        unseen = np.nan_to_num(self.problem.per_column(quadrature) ** 2, posinf=np.nan)
+        unseen = np.nan_to_num(self.problem.per_column(hidden) ** 2, posinf=np.nan)
         return replace(found, variance=found.variance + unseen)
+
+    def _drew_alike(self, reading: int) -> bool:
+        """Whether several rounds drew the same circuits, as a few draws from a short list can."""
+        nodes = (own.allocation.table[reading].nodes for own in self.rounds)
+        distinct = {(own.positions.tobytes(), own.weights.tobytes()) for own in nodes}
+        return len(distinct) == 1 < len(self.rounds)
 
 
 def _spread(values: np.ndarray, shots: list[np.ndarray]) -> list[np.ndarray]:

@@ -133,7 +133,7 @@ def _plan(options: Options, recipe: Recipe, shots: int | None) -> tuple[int, int
     if count is None:
         count = path.default_count(sampler, max(1, (shots or _EXACT_AS_SHOTS) // _LOOSER))
         count = path.reduced(sampler, count, _MAX_DEFAULT_NODES)
-    most = min(
-        path.most_nodes(count), math.isqrt(shots // (options.min_shots or 1)) if shots else count
-    )
+    most = path.most_nodes(count)
+    if shots:
+        most = min(most, math.isqrt(shots // (options.min_shots or 1)))
     return path.reduced(sampler, count, most), most

@@ -92,6 +92,8 @@ class Shifts(Path):
     kept: float
     affordable: int | None
 
+    has_rare_nodes = True
+
     @property
     def length(self) -> float:
         return self.bandwidth / 2 * (1 - _tail(self.kept))
@@ -111,8 +113,10 @@ class Shifts(Path):
         return count < self.kept
 
     def most_nodes(self, count: int) -> int:
+        if count >= self.kept:
+            return int(self.kept)
         # Strata give about 0.9√count; independent draws scatter a little more.
-        return int(min(count, self.kept, 1.5 * math.sqrt(count) + 8))
+        return int(min(count, 1.5 * math.sqrt(count) + 8))
 
     def spread(self, sampler: Sampler, count: int) -> float:
         # Only a stratum that holds several values of k is random.

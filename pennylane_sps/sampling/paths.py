@@ -7,6 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import ClassVar
 
 import numpy as np
 
@@ -48,6 +49,8 @@ def _exact_count(bandwidth: float) -> int:
 
 class Path(ABC):
     """An integral over the places where a gate can be split."""
+
+    has_rare_nodes: ClassVar[bool] = False  # which every round can miss
 
     @property
     @abstractmethod

@@ -142,6 +142,46 @@ def test_the_bias_of_max_shift_is_within_its_bound(pairs):
     assert abs(jacobian(qnode, 1.0) - CROSS_RESONANCE) <= 2 * 2 / (np.pi**2 * pairs)
 
 
+@pytest.mark.parametrize("pairs", [5, 40, 200])
+def test_an_estimate_takes_every_kept_shift(pairs):
+    def value(x):
+        generator = qml.matrix(X(0) + 2**0.5 * X(1) - x * Z(0) @ X(1))
+        state = expm(1j * generator)[:, 0]
+        return np.real(state.conj() @ qml.matrix(Y(0) @ Y(1)) @ state)
+
+    halves = np.pi * (np.arange(pairs) + 0.5)
+    differences = [value(1 + half / 2) - value(1 - half / 2) for half in halves]
+    series = (2 * (-1) ** np.arange(pairs) / halves**2) @ differences
+    rule = sps.Nyquist(max_shift=pairs * np.pi / 2)
+    found = sps.estimate_gradient(ours(cross_resonance), rule=rule, seed=0)(pnp.array(1.0))
+    assert (found.value, found.num_circuits) == (pytest.approx(series, abs=1e-10), 2 * pairs)
+
+
+@pytest.mark.parametrize("rule", [*(rule for rule, _ in RULES), sps.Nyquist(60)], ids=repr)
+@pytest.mark.parametrize("limits", [{}, {"max_circuits": 90}], ids=["free", "capped"])
+def test_without_shots_the_error_bar_covers_whatever_is_drawn(rule, limits):
+    def circuit(x):
+        qml.TrotterProduct(X(0) + x * Z(0) @ Y(1), 0.7, n=9, order=2)
+        return cross_resonance(x)
+
+    first, second = (
+        sps.estimate_gradient(ours(circuit), rule=rule, seed=seed, **limits)(pnp.array(1.0))
+        for seed in (0, 1)
+    )
+    assert abs(first.value - second.value) <= 6 * np.hypot(first.std_error, second.std_error)
+
+
+@pytest.mark.parametrize("shots", [None, 10**6])
+def test_rounds_that_draw_the_same_shifts_do_not_claim_to_be_exact(shots):
+    """With one draw in each of two rounds, both take the first shift two times in three."""
+    options = {"rule": sps.Nyquist(), "num_samples": 2, "total_shots": shots}
+    found = [
+        sps.estimate_gradient(ours(cross_resonance), seed=seed, **options)(pnp.array(1.0))
+        for seed in range(10)
+    ]
+    assert sum(abs(own.value - CROSS_RESONANCE) < 2 * own.std_error for own in found) >= 8
+
+
 def test_nyquist_shifts_a_shared_coupling_at_once():
     def circuit(x):
         qml.X(0)

@@ -151,7 +151,7 @@ def test_the_transform_of_a_qnode_trains_a_drift():
 
 
 @pytest.mark.parametrize(
-    "rule, tolerance", [(sps.Nyquist(max_shift=60), 2e-2), (sps.DriftLimited(1e-6), 1e-4)]
+    "rule, tolerance", [(sps.Nyquist(max_shift=60), 1e-2), (sps.DriftLimited(1e-6), 1e-4)]
 )
 def test_the_approximate_rules(rule, tolerance):
     circuit, x, expected = case("backwards")
