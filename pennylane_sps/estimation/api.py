@@ -51,7 +51,8 @@ def estimate_gradient(
         progress: whether a long run shows a bar. By default, in a terminal or a notebook.
         num_samples: shared between two rounds, whose difference shows the error from the split
             times. With fewer than 8, ``std_error`` is still valid, but varies much between calls.
-        max_circuits: the most circuits to run. Fewer split times are drawn to stay within it.
+        max_circuits: the most circuits to run, not counting those that are sent again for their
+            shots. Fewer split times are drawn to stay within it.
 
     The other options are those of `stochastic_shift`. Any that is left out comes from the
     QNode's ``gradient_kwargs``, if its ``diff_method`` is ours.

@@ -96,7 +96,7 @@ def sample_to_precision(
         stages.append(stage)
         weights.append(weight)
         shots_left -= stage.total_shots
-        circuits_left -= stage.num_circuits
+        circuits_left -= min(stage.num_circuits, circuits)  # one that is sent again counts once
         weight_left -= weight
         allowed = allowed - weight**2 * stage.variance
         can_go_on = not is_last and shots_left >= least_shots // 2

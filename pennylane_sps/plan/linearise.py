@@ -39,9 +39,10 @@ class Linearised:
 def check_qnode(qnode: Any, caller: str) -> None:
     if not isinstance(qnode, qml.QNode):
         raise TypeError(
-            f"sps.{caller} needs a QNode, not {type(qnode).__name__}. It returns a function: write "
-            f"sps.{caller}(qnode)(x), and give an optimiser sps.{caller}(qnode). For a cost that "
-            'is no QNode, use diff_method="stochastic-shift".'
+            f"sps.{caller} needs a QNode, not {type(qnode).__name__}. Decorate the circuit with "
+            f"@qml.qnode, and write sps.{caller}(qnode)(x). An optimiser takes sps.grad(qnode) and "
+            "sps.metric_tensor(qnode). For a cost that is no QNode, use "
+            'diff_method="stochastic-shift".'
         )
 
 

@@ -210,6 +210,13 @@ def test_full_spends_in_proportion_to_the_weights_and_shares_circuits():
     assert found.value[0] == found.value[1]
 
 
+def test_circuits_that_are_sent_again_do_not_end_a_run_to_a_precision():
+    options = {"rule": sps.Reflection(), "max_shots": 100, "max_circuits": 30, "seed": 0}
+    found = sps.estimate_gradient(ours(cross_resonance), precision=0.02, **options)(pnp.array(1.0))
+    assert found.num_circuits > 30 and found.std_error <= 0.02
+    assert abs(found.value - CROSS_RESONANCE) < 5 * found.std_error
+
+
 def test_the_qnodes_shots_and_options_are_the_default():
     qnode = ours(cross_resonance, shots=500, num_samples=4)
     assert sps.grad(qnode).cost(pnp.array(1.0)) == sps.Cost(8, 1000)
@@ -368,7 +375,7 @@ def test_a_qnode_that_splits_its_own_measurements():
         ),
         (
             lambda q: qml.AdamOptimizer().step(q, AT, grad_fn=sps.grad),
-            r"optimiser sps.grad\(qnode\)",
+            r"optimiser takes sps.grad\(qnode\)",
         ),
         (lambda q: sps.grad(q)(p=AT), "by position"),
         (lambda q: sps.grad(q)(MIXED_AT), "No argument is trainable"),
