@@ -104,15 +104,15 @@ def fourier():
         sps.piecewise_evolution(Z(0) @ Z(1) + Y(1), [X(0)], slices, 2.0)
         return qml.expval(Z(0))
 
-    papers, ours = (
+    papers, auto, ours = (
         sps.grad(circuit, total_shots=10**4, rule=rule).cost(pnp.array([0.4])).num_circuits
-        for rule in (sps.PauliInsertion(), sps.Overshifted())
+        for rule in (sps.PauliInsertion(), sps.Auto(), sps.Overshifted())
     )
     print_row(
-        "a Fourier amplitude, 200 slices, 10⁴ shots, by `Overshifted`",
+        "a Fourier amplitude, 200 slices, 10⁴ shots",
         f"{papers:,}",
-        ours,
-        "about 12",
+        f"{auto}; `Overshifted` takes {ours}",
+        "about 12 by `Overshifted`",
         verdict(ours <= 16),
     )
 

@@ -120,7 +120,8 @@ def _stochastic_shift(
         lowering: what the device receives for an evolution: ``"auto"``, ``"unitary"``,
             ``"trotter"`` or ``"native"``.
         trotter_error: the error in operator norm of each gate that is Trotterised.
-        broadcast: whether to pack circuits into broadcast tapes. By default, on ``default.qubit``.
+        broadcast: whether to pack circuits into broadcast tapes. By default, on ``default.qubit``,
+            ``lightning.qubit`` and ``default.mixed``.
         max_circuits: the most circuits that one gradient may take.
         min_shots: the fewest shots of any one circuit. Fewer split times are drawn to keep it.
         max_shots: the most shots of any one circuit. One that needs more is sent several times.

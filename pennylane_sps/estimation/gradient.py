@@ -51,7 +51,8 @@ class GradientEstimator:
     def __post_init__(self) -> None:
         if not isinstance(self.estimator, str):
             raise ValueError(
-                "The QNode's arguments go in a second call: sps.estimate_gradient(qnode)(x)."
+                "The QNode's arguments go in a second call: sps.estimate_gradient(qnode)(x). A "
+                "budget needs its name: total_shots=1000."
             )
         check_choice("estimator", self.estimator, tuple(ESTIMATORS))
         check_choice("progress", self.progress, (None, True, False))

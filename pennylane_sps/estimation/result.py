@@ -18,7 +18,8 @@ class Cost:
         num_circuits: the circuits sent, one that is sent several times counted each time.
         total_shots: their shots.
         num_jobs: the jobs that the device's plugin makes of them.
-        two_qubit_gates: those of the deepest circuit, once it is lowered.
+        two_qubit_gates: those of the deepest circuit, once it is lowered for this device. On a
+            simulator that is no guide to hardware.
         rules: for each trained evolution, in the order of the circuit, the name of its rule.
     """
 

@@ -50,7 +50,7 @@ def _differences(op: Operator, index: int, noise: float) -> np.ndarray:
         low, high = low + slide, high + slide
     warnings.warn(
         f"{op.name} has no parameter-shift rule, so its derivative is a finite difference with the "
-        f"step {step:.1g}, which is biased. For none, write the gate with qml.evolve or qml.exp.",
+        f"step {step:.1g}, which is biased. If it is unitary, write it with qml.evolve instead.",
         stacklevel=2,
     )
     return np.array([[1 / (high - low), 1, high], [-1 / (high - low), 1, low]])
