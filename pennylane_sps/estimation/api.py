@@ -65,10 +65,8 @@ def estimate_gradient(
     >>> estimate.total_shots, round(float(estimate.std_error), 2)
     (10000, 0.02)
     """
-    parsed = _options("estimate_gradient", qnode, options)
-    return GradientEstimator(
-        qnode, estimator, total_shots, precision, argnum, executor, progress, parsed
-    )
+    parsed = _options("estimate_gradient", qnode, {**options, "progress": progress})
+    return GradientEstimator(qnode, estimator, total_shots, precision, argnum, executor, parsed)
 
 
 def grad(
@@ -93,9 +91,7 @@ def grad(
     >>> bool(cost(better) < cost(x))
     True
     """
-    parsed = _options("grad", qnode, options)
+    parsed = _options("grad", qnode, {**options, "progress": progress})
     return GradientFunction(
-        GradientEstimator(
-            qnode, estimator, total_shots, precision, argnum, executor, progress, parsed
-        )
+        GradientEstimator(qnode, estimator, total_shots, precision, argnum, executor, parsed)
     )

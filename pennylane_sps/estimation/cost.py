@@ -2,7 +2,6 @@
 
 from itertools import compress
 
-from ..devices.capabilities import capabilities_of
 from ..gates.lowering.counting import two_qubit_gates
 from ..host.recording import quietly
 from .estimators import Allocation
@@ -24,7 +23,7 @@ def cost_of_rounds(problem: Problem, rounds: list[Allocation]) -> Cost:
 
 
 def _deepest(problem: Problem, rounds: list[Allocation]) -> int:
-    device = capabilities_of(problem.device)
+    device = problem.capabilities
     forward = [two_qubit_gates([op], device) for op in problem.operations]
     circuits = {
         (reading.site, table.replacement, settings)

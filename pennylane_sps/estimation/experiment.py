@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..devices.billing import num_jobs
-from ..devices.capabilities import capabilities_of
 from ..plan.batches import Batch, Run
 from ..sampling.draws import Draws
 from ..sampling.nodes import share_out
@@ -127,7 +126,7 @@ class Experiment:
             batch.add(reading.family, settings, None if wanted.is_exact else shots.ravel()[used])
         Batch.deal([batch], self.problem.billing)
         each, repeats = batch.dealt
-        jobs = num_jobs(capabilities_of(self.problem.device), batch.dealt)
+        jobs = num_jobs(self.problem.capabilities, batch.dealt)
         cost = Cost(int(repeats.sum()), int(each @ repeats), jobs)
         dealt = wanted.shots if wanted.is_exact else _spread(each * repeats, wanted.shots)
         return replace(wanted, shots=dealt, cost=cost), batch

@@ -45,7 +45,6 @@ class GradientEstimator:
     precision: float | None
     argnum: Argnum
     executor: Executor | None
-    progress: bool | None
     options: Options
 
     def __post_init__(self) -> None:
@@ -55,7 +54,6 @@ class GradientEstimator:
                 "budget needs its name: total_shots=1000."
             )
         check_choice("estimator", self.estimator, tuple(ESTIMATORS))
-        check_choice("progress", self.progress, (None, True, False))
         check_count("total_shots", self.total_shots)
         check_size("precision", self.precision)
         if not (self.executor is None or isinstance(self.executor, Executor)):
@@ -169,10 +167,8 @@ class GradientEstimator:
     ) -> FlatEstimate:
         runner = Runner(self.qnode, self.executor, draws.rng)
         total = budget if self.precision is None else None
-        shows = self.options.progress if self.progress is None else self.progress
-        with progress_bar(
-            total, "shot" if budget or self.precision else "circuit", shows
-        ) as advance:
+        unit = "shot" if budget or self.precision else "circuit"
+        with progress_bar(total, unit, self.options.progress) as advance:
 
             def run(shots: int | None, circuits: int) -> FlatEstimate:
                 experiments.append(

@@ -13,7 +13,7 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from ..algebra.exponent import spectral_bounds
-from ..devices.capabilities import capabilities_of
+from ..devices.capabilities import Capabilities, capabilities_of
 from ..gates.base import Term
 from ..host.recording import quietly
 from ..kernels.pauli import PauliSum
@@ -63,7 +63,7 @@ class Problem:
         own_shots = linearised.tape.shots.total_shots
         sampled = bool(total_shots or precision or own_shots)
         self.tape = tape = linearised.tape.copy(shots=1 if sampled else None)
-        self.billing = options.billing_on(device)
+        self.billing, self.capabilities = options.billing_on(device), capabilities_of(device)
         self.least_shots = least_shots(tape, self.billing)  # of one circuit
         self.size, self.options, self.device = size, options, device
         if len(tape.measurements) != 1 or not isinstance(tape.measurements[0], ExpectationMP):
@@ -79,7 +79,7 @@ class Problem:
             fed = {c for own in linearised.tangents.values() for c in own.columns.tolist()}
             shots = 2 * own_shots * len(settings) if own_shots and not precision else None
             conditions = Conditions(
-                capabilities_of(device).rounding_error,
+                self.capabilities.rounding_error,
                 total_shots * (share or 1 / max(1, len(fed))) if total_shots else shots,
                 precision,
                 _norm(tape.measurements[0], settings) or 1.0,
@@ -107,7 +107,9 @@ class Problem:
             self.options = options.exact_if_possible(paths, self._exact_circuits)
 
     def _site_family(self, site: Site, replacement: Replacement, setting: Setting) -> Family:
-        return _family(self._around.sent(site, replacement), replacement, setting, self.device)
+        return _family(
+            self._around.sent(site, replacement), replacement, setting, self.capabilities
+        )
 
     def _exact_circuits(self, options: Options) -> int:
         parts = (reading.recipe for reading in self.readings)
@@ -125,7 +127,7 @@ class Problem:
                 term = Term(word, k, Point(1.0), own, slopes)
                 recipe = Recipe(term, unchanged, np.ones(1), (), Wires([]))
                 setting = pauli_setting((word,), np.ones(1), observable.wires, sampled)
-                family = _family(unchanged.make, unchanged, setting, self.device)
+                family = _family(unchanged.make, unchanged, setting, self.capabilities)
                 self.readings.append(Reading(recipe, setting, family, columns))
 
     @cached_property
@@ -173,9 +175,12 @@ def _norm(mp: MeasurementProcess, settings: list[Setting]) -> float:
 
 
 def _family(
-    make: Callable[..., list[Operator]], replacement: Replacement, setting: Setting, device: Device
+    make: Callable[..., list[Operator]],
+    replacement: Replacement,
+    setting: Setting,
+    device: Capabilities,
 ) -> Family:
-    measurement, read = setting.with_ancilla(replacement.ancilla, capabilities_of(device))
+    measurement, read = setting.with_ancilla(replacement.ancilla, device)
     return Family(
         lambda *settings: make(*settings) + setting.gates,
         [measurement],

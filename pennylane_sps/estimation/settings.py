@@ -32,9 +32,7 @@ class Setting:
     norm: float
 
     def with_ancilla(
-        self,
-        ancilla: Hashable | None,
-        device: Capabilities = Capabilities(),  # noqa: B008
+        self, ancilla: Hashable | None, device: Capabilities
     ) -> tuple[MeasurementProcess, Read]:
         """The measurement, and a reader of each circuit's mean and the variance of that mean."""
         measurement = self.measurement

@@ -5,9 +5,6 @@ right at one point only, and the gradient is lost.
 """
 
 from . import arithmetic, builders, models, passes, pickling, sentences, simplification, twins
-from .scope import LOST, keeping_coefficients
-
-__all__ = ["LOST", "install", "keeping_coefficients"]
 
 
 def install() -> None:

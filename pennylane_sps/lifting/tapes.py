@@ -37,16 +37,17 @@ def stacked(results: Sequence[Any]) -> Any:
     return list(results) if isinstance(results[0], dict) else arrays.stack(results)
 
 
+def plain(op: Operator) -> Operator:
+    """The operation cut off from its framework, in double precision."""
+    if isinstance(op, qml.ops.Conditional):
+        return qml.ops.Conditional(op.meas_val, plain(op.base))
+    if arrays.framework(*op.data) == "numpy":
+        return op
+    return qml.ops.functions.bind_new_parameters(op, [arrays.to_numpy(d) for d in op.data])
+
+
 def with_plain_values(tape: QuantumScript) -> QuantumScript:
-    """The tape cut off from its framework, in double precision."""
-
-    def plain(op: Operator) -> Operator:
-        if isinstance(op, qml.ops.Conditional):
-            return qml.ops.Conditional(op.meas_val, plain(op.base))
-        if arrays.framework(*op.data) == "numpy":
-            return op
-        return qml.ops.functions.bind_new_parameters(op, [arrays.to_numpy(d) for d in op.data])
-
+    """The tape with `plain` operations and observables."""
     measurements = [copy(mp) for mp in tape.measurements]
     for mp in measurements:
         mp.obs = None if mp.obs is None else plain(mp.obs)

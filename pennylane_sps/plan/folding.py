@@ -1,6 +1,7 @@
 """Folding a tape's gates into the state that they make, for a simulator to measure."""
 
 from collections.abc import Hashable, Sequence
+from functools import lru_cache
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from ..gates.pairs import halved
 from ..gates.register import Register, steps_of, wires_of
 from ..gates.segments import Segment, SharedCircuit, Sweep, opened
 from ..host.recording import quietly
-from ..lifting.tapes import Postprocess, with_plain_values
+from ..lifting.tapes import Postprocess, plain
 from .sharing import needs_state
 
 _PAIRED_SIZE = 64  # of a register on which halving a batch saves more than it costs
@@ -47,7 +48,7 @@ class Folder:
 
     def __init__(self, simulator: Simulator) -> None:
         self._simulator = simulator
-        self._sweeps: dict[tuple[SharedCircuit, Register], Sweep] = {}
+        self._sweep = lru_cache(_MAX_SWEEPS)(Sweep)
 
     def __call__(self, tapes: Sequence[QuantumScript]) -> tuple[list[QuantumScript], Postprocess]:
         """Tapes to run instead, and what makes the given tapes' results of theirs."""
@@ -95,13 +96,6 @@ class Folder:
         states = states if halves is None else halves.restore(states)
         return _Folded(tape, register, states, tape.batch_size is not None, [])
 
-    def _sweep(self, circuit: SharedCircuit, register: Register) -> Sweep:
-        sweep = self._sweeps.pop((circuit, register), None) or Sweep(circuit, register)
-        self._sweeps[circuit, register] = sweep
-        if len(self._sweeps) > _MAX_SWEEPS:
-            del self._sweeps[next(iter(self._sweeps))]
-        return sweep
-
     def _leading_gates(self, tape: QuantumScript) -> _Folded | QuantumScript:
         """Fold the unitary gates up to the last that needs it. The device runs the rest."""
         if not needs_state(tape.operations, self._simulator):
@@ -110,7 +104,7 @@ class Folder:
         count = length = 0
         with quietly():
             for index, op in enumerate(tape.operations):
-                own = None if steps_of(op, index == 0) is None else steps_of(_plain(op), index == 0)
+                own = None if steps_of(op, index == 0) is None else steps_of(plain(op), index == 0)
                 if own is None or any(isinstance(step, Channel) for step in own):
                     break
                 steps += own
@@ -122,10 +116,6 @@ class Folder:
         states = register.or_zero(register.advanced(steps[:length], None))
         is_batched = any(op.batch_size is not None for op in tape.operations[:count])
         return _Folded(tape, register, states, is_batched, tape.operations[count:])
-
-
-def _plain(op: Operator) -> Operator:
-    return with_plain_values(QuantumScript([op])).operations[0]
 
 
 def _as_tape(group: list, simulator: Simulator) -> QuantumScript:

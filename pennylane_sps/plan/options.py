@@ -68,9 +68,8 @@ class Options:
     @staticmethod
     def parse(given: Mapping[str, Any], also: Iterable[str] = ()) -> "Options":
         """Options from keywords, where None means the default. ``also`` names the caller's own."""
-        names = NAMES
-        if unknown := [name for name in given if name not in names]:
-            known = ", ".join(dict.fromkeys([*also, *names]))
+        if unknown := [name for name in given if name not in NAMES]:
+            known = ", ".join(dict.fromkeys([*also, *NAMES]))
             raise ValueError(
                 f"Unknown option {', '.join(map(repr, unknown))} for the stochastic "
                 f"parameter-shift rule. The options are {known}."

@@ -9,7 +9,7 @@ with ``τ_k = (k + ½)π/Ω`` and ``u_k = (−1)^k Ω/(π(k + ½))²``.
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import polygamma
@@ -55,8 +55,7 @@ class Nyquist(Rule):
         bandwidth, reach = shift.bandwidth, self.max_shift or math.inf
         if shift.limit < reach or shift.is_one_sided:
             # To cut the series where the device ends would add a bias that nobody asked for.
-            listed = replace(shift, make=lambda size: [shift.make(size)])
-            return Overshifted(self.max_shift).recipe(listed, [gate], conditions)
+            return Overshifted(self.max_shift).recipe_alone(shift, gate, conditions)
         step = np.pi / bandwidth
         kept = math.inf if reach == math.inf else math.floor(reach / step + 0.5)
         if not kept:

@@ -58,17 +58,21 @@ class Overshifted(Rule):
         return None if self.tolerance is None else ("tolerance", self.max_shift, self.tolerance)
 
     def recipes(self, gate: Gate, tangents: np.ndarray, conditions: Conditions) -> list[Recipe]:
-        return [
-            self.recipe(shift, [gate], conditions) for shift in map(_alone, gate.shifts(tangents))
-        ]
+        return [self.recipe_alone(shift, gate, conditions) for shift in gate.shifts(tangents)]
+
+    def recipe_alone(self, shift: Shift, gate: Gate, conditions: Conditions) -> Recipe:
+        """For a shift of one gate."""
+        return self._recipe(
+            replace(shift, make=lambda size: [shift.make(size)]), [gate], conditions
+        )
 
     def joint_recipes(self, gates: list[Trained], conditions: Conditions) -> list[Joint]:
         return [
-            Joint(column, members, self.recipe(shift, [gates[k][0] for k in members], conditions))
+            Joint(column, members, self._recipe(shift, [gates[k][0] for k in members], conditions))
             for column, members, shift in shared_shifts(gates)
         ]
 
-    def recipe(self, shift: Shift, gates: list[Gate], conditions: Conditions) -> Recipe:
+    def _recipe(self, shift: Shift, gates: list[Gate], conditions: Conditions) -> Recipe:
         """For a shift that makes a list of operations, one for each of the gates."""
         width, reach = shift.bandwidth, min(self.max_shift or math.inf, shift.limit)
         weight, noise = width * largest(shift.factors), _noise(shift, gates, conditions)
@@ -154,7 +158,3 @@ def _rounded_down(value: float, bits: int) -> float:
         return value
     mantissa, exponent = math.frexp(value)
     return math.ldexp(math.floor(mantissa * 2**bits), exponent - bits)
-
-
-def _alone(shift: Shift) -> Shift:
-    return replace(shift, make=lambda size: [shift.make(size)])

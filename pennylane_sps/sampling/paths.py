@@ -14,7 +14,7 @@ import numpy as np
 from .draws import Draws, Sampler
 from .nodes import Nodes, gauss_count, gauss_nodes, random_nodes
 
-_MAX_UNIFORM = 256  # the paper's sampler converges too slowly to be run to a tolerance
+MAX_UNIFORM = 256  # the paper's sampler converges too slowly to be run to a tolerance
 SHOTS_PER_DRAW = 8  # where only the number of draws can lower the sampling error
 _EXACT = 1e-10  # per unit of the weight and of the observable's norm
 _BLIND_COUNT = 16  # when the gate's norm is unknown
@@ -167,7 +167,7 @@ class Interval(Path):
         if sampler == "gauss":
             return gauss_count(self.bandwidth)
         if sampler == "uniform":
-            return _MAX_UNIFORM
+            return MAX_UNIFORM
         strata = (self.spread(sampler, 2) / tolerance(shots)) ** 0.4
         return 2 * max(1, math.ceil(strata))
 

@@ -14,21 +14,13 @@ import pennylane_sps as sps
 from pennylane_sps.devices.capabilities import capabilities_of
 from pennylane_sps.devices.seeds import replays_shots, reseeded
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Since backends now support running jobs:DeprecationWarning"
-)
-
 SHOTS = 5000
 POINT = pnp.array([0.4, -0.8])
 BATCHING = ["braket_aws", "ionq", "qiskit_aer"]
 NOISE = 0.15  # the share of a result that the fake back end may lose, mostly at readout
 
 
-def slow(*names):
-    return [pytest.param(name, marks=pytest.mark.slow) for name in names]
-
-
-EVERY = ["braket_local", "braket_aws", "ionq", *slow("qiskit_aer", "qiskit_remote", "fake_ibm")]
+EVERY = ["braket_local", "braket_aws", "ionq", "qiskit_aer", "qiskit_remote", "fake_ibm"]
 
 
 @pytest.fixture
@@ -125,7 +117,7 @@ def test_metric_tensor(name, connect):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", slow("qiskit_aer", "qiskit_remote"))
+@pytest.mark.parametrize("name", ["qiskit_aer", "qiskit_remote"])
 def test_a_device_that_samples_unasked_gets_true_error_bars_and_counts(name, connect):
     provider = connect(name)
     qnode = ours(cross_resonance, provider.device, num_samples=4, seed=1)
@@ -163,7 +155,7 @@ SEEDED = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ionq", *slow("qiskit_aer", "qiskit_remote", "fake_ibm")])
+@pytest.mark.parametrize("name", ["ionq", "qiskit_aer", "qiskit_remote", "fake_ibm"])
 def test_a_fixed_seed_does_not_replay_shots(name, connect):
     device = connect(name, **SEEDED[name]).device
     tape = qml.tape.QuantumScript([qml.H(0), qml.H(1)], [qml.probs([0, 1])], shots=SHOTS)

@@ -33,7 +33,6 @@ def slopes(folder, code):
     return list(map(float, finished.stdout.split()))
 
 
-@pytest.mark.slow
 def test_lazy_modules_stay_unloaded_and_a_purged_package_imports_again(tmp_path):
     (tmp_path / "unloadable.py").write_text("raise RuntimeError('loaded')")
     code = """
@@ -54,7 +53,6 @@ print(slope(early), slope(make()), slope(make(second.stochastic_shift)))
     assert slopes(tmp_path, code) == pytest.approx([np.sin(1.0)] * 3)
 
 
-@pytest.mark.slow
 def test_a_qnode_goes_to_a_spawned_worker(tmp_path):
     code = """
 if __name__ == "__main__":

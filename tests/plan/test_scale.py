@@ -20,7 +20,6 @@ from pennylane_sps.kernels import propagate
 from pennylane_sps.plan import batches, memory, sending
 
 SIMULATORS = ["default.qubit", "lightning.qubit", "default.mixed"]
-slow = pytest.mark.slow
 
 
 def evolution(hamiltonian, time, is_stock):
@@ -252,7 +251,6 @@ def test_a_wide_gate_gets_no_matrix(device, middle, monkeypatch):
 
 
 @pytest.mark.slow
-@slow
 @pytest.mark.parametrize("rule", [sps.PauliInsertion(), sps.Overshifted()])
 def test_lightning_is_exact_past_the_widest_matrix(rule):
     couplings, field = ring(11)
@@ -283,7 +281,7 @@ def test_a_cache_tells_long_states_apart():
     assert jacobian(qnode, 0.5) == pytest.approx(truth(circuit, 0.5), abs=1e-8)
 
 
-@slow
+@pytest.mark.slow
 def test_the_hessian_of_a_wide_gate_on_lightning():
     found = jacobian(qml.grad(ours(wide, "lightning.qubit", max_diff=2)), POINT)
     slope = differences(lambda x: expected(wide, POINT + np.array([x, 0])), 0.0, step=1e-2)

@@ -17,8 +17,6 @@ from .choice import chosen_parts, terms_commute
 from .elementary import CompiledUnitary, rotation_cost
 from .parts import stretches
 
-__all__ = ["two_qubit_gates", "unitary_cost"]
-
 _ONE_GATE = ("CNOT", "CY", "CZ", "CH", "ECR")
 _ISING = ("IsingXX", "IsingYY", "IsingZZ")
 

@@ -9,10 +9,11 @@ from ... import arrays
 from ...arrays import Tensor
 from ...host.recording import quietly
 from ...kernels.pauli import MAX_DENSE_WIRES
+from ...kernels.synthesis import unitary_cost
 from ..base import Gate
 from ..evolution import PauliEvolution
 from .choice import Lowering, chosen_parts, terms_commute
-from .counting import two_qubit_gates, unitary_cost
+from .counting import two_qubit_gates
 from .elementary import matrix_gate
 
 

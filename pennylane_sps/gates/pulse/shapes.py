@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from cachetools import LRUCache
+from cachetools import LRUCache, cached
 
 from ... import arrays
 from ...arrays import Tensor
@@ -18,9 +18,6 @@ from ...kernels import envelope
 from .switches import marker
 
 _CHUNK = 33 * 32  # JAX compiles anew for every array shape, so it only ever sees this one
-
-_COMPILED: LRUCache = LRUCache(64)
-_GUARD = threading.Lock()
 
 
 def _in_double_precision() -> Any:
@@ -87,6 +84,9 @@ class Shapes:
             found, slopes, marks = (np.concatenate(own)[: len(times)] for own in parts)
         return found, slopes, marks
 
+    @cached(
+        LRUCache(64), lambda self, *example: (self.form, example[2].shape), lock=threading.Lock()
+    )
     def _compiled(self, *example: Any) -> Callable:
         import jax
 
@@ -98,15 +98,7 @@ class Shapes:
             along = jax.vmap(lambda own: jax.jvp(functions, (values,), (own,)), 1, (None, 1))
             return *along(tangents), marker(self.jaxpr, *self._inputs(fixed, values, time))
 
-        key = self.form, example[2].shape
-        with _GUARD:
-            compiled = _COMPILED.get(key)
-        if compiled is None:
-            over_times = jax.vmap(with_slopes, (None, None, None, 0))
-            compiled = jax.jit(over_times).lower(*example).compile()
-            with _GUARD:
-                _COMPILED[key] = compiled
-        return compiled
+        return jax.jit(jax.vmap(with_slopes, (None, None, None, 0))).lower(*example).compile()
 
     def _inputs(self, fixed: list, values: Tensor, time: Tensor) -> tuple[list, list]:
         """The constants and the arguments of the jaxpr."""

@@ -14,11 +14,10 @@ from ...arrays import Tensor
 from ...kernels.envelope import Envelope, subdivided
 from ...sampling.draws import Draws, Sampler
 from ...sampling.nodes import Nodes, gauss_count, gauss_nodes, random_nodes, share_out
-from ...sampling.paths import Path, tolerance
+from ...sampling.paths import MAX_UNIFORM, Path, tolerance
 from ..base import Term
 
 _NEGLIGIBLE = 1e-13  # the share of a panel in every derivative
-_UNIFORM_COUNT = 256
 
 
 def gauss_counts(phases: np.ndarray, degrees: np.ndarray) -> np.ndarray:
@@ -71,7 +70,7 @@ class Timeline(Path):
         if sampler == "gauss":
             return int(self.panel_counts.sum())
         if sampler == "uniform":
-            return _UNIFORM_COUNT
+            return MAX_UNIFORM
         strata = self._needs * self._needs.sum() ** 0.2 / tolerance(shots) ** 0.4
         return 2 * int(np.maximum(1, np.ceil(strata)).sum())
 

@@ -13,9 +13,10 @@ from scipy.stats import unitary_group
 
 from pennylane_sps.devices.capabilities import Capabilities, capabilities_of
 from pennylane_sps.gates.lowering.choice import Lowering
-from pennylane_sps.gates.lowering.counting import two_qubit_gates, unitary_cost
+from pennylane_sps.gates.lowering.counting import two_qubit_gates
 from pennylane_sps.gates.lowering.merging import merged, unitary_gate
 from pennylane_sps.gates.rotations import rotations
+from pennylane_sps.kernels.synthesis import unitary_cost
 from pennylane_sps.lifting.expansion import evolutions_lifted
 
 CNOTS = Capabilities(takes_matrices=False, takes_unitaries=False)
