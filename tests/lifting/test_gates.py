@@ -216,9 +216,17 @@ def trotterised(steps, order):
     return circuit
 
 
-@pytest.mark.parametrize("steps, circuits", [(3, 6), (8, 16), (500, 16)])
+# With 8 draws there are 4 strata. If each has an even number of steps, no mirrored pair shares one.
+@pytest.mark.parametrize("steps, circuits", [(3, 6), (8, 16), (504, 16)])
 def test_the_cost_of_a_product_formula_does_not_grow_with_its_steps(steps, circuits):
     assert gradient_circuits(ours(trotterised(steps, 1), num_samples=8), 0.4) == circuits
+
+
+def test_draws_of_one_step_share_their_circuits():
+    """A mirrored pair over three steps takes the outer two, or the middle one twice."""
+    circuit = trotterised(3, 1)
+    found = {gradient_circuits(ours(circuit, num_samples=2, seed=k), 0.4) for k in range(40)}
+    assert found == {2, 4}
 
 
 def test_few_occurrences_are_enumerated_exactly():
