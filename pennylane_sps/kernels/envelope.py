@@ -11,7 +11,7 @@ from scipy import sparse
 DEGREE = 32
 _TOLERANCE = 1e-10  # relative to each function's largest value
 _NOISE = 4e-15  # of a coefficient, on the same scale
-_SCAN_PANELS = 32  # a thousand points: a feature shorter than about 1/600 of the window can hide
+_SCAN_PANELS = 32  # a thousand points: a feature under 1/600 of the window needs a hint
 _NARROWEST = 1e-14  # of the largest time: a panel that still does not fit holds a jump
 _CORNER = 1e-5  # of the window: only a jump or a corner makes panels this narrow
 _MAX_PANELS = 50_000
@@ -21,6 +21,12 @@ Functions = Callable[[np.ndarray], np.ndarray]  # times → a row of values for 
 
 class TooRough(ValueError):
     """No affordable number of panels fits the functions."""
+
+    def __str__(self) -> str:
+        return (
+            "ParametrizedEvolution: a pulse shape is too rough to integrate. It must be smooth "
+            "between finitely many jumps. Smooth it, or shorten the time window."
+        )
 
 
 @cache
@@ -181,10 +187,7 @@ class _Fitter:
         done: list[tuple] = []
         while len(lows):
             if len(lows) + sum(len(own[0]) for own in done) > _MAX_PANELS:
-                raise TooRough(
-                    "ParametrizedEvolution: a pulse shape is too rough to integrate. It must be "
-                    "smooth between finitely many jumps. Smooth it, or shorten the time window."
-                )
+                raise TooRough
             series, times, values = _interpolated(self._functions, lows, highs)
             if not self._times.size:
                 self._times, self._values = times, values

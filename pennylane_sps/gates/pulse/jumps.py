@@ -69,7 +69,7 @@ def kicks(
         own = np.flatnonzero(moves[:, column])
         cells = (breaks[own] + np.array([breaks[own - 1], breaks[own + 1]])) / 2
         smooth = _areas(fitted, cells)[:, count:].reshape(len(own), count, -1)[:, :, column]
-        whole, error = _area_slopes(shapes, values, tangents[:, column], cells, fitted)
+        whole, error = _area_slopes(shapes, values, tangents[:, column], cells, fitted, smooth)
         found[own, :, column] = np.where(np.abs(whole - smooth) > error, whole - smooth, 0)
     return breaks[moves.any(axis=1)], found[moves.any(axis=1)]
 
@@ -85,7 +85,12 @@ def _step(share: float, values: np.ndarray, direction: np.ndarray, window: float
 
 
 def _area_slopes(
-    shapes: Shapes, values: np.ndarray, direction: np.ndarray, cells: np.ndarray, fitted: Envelope
+    shapes: Shapes,
+    values: np.ndarray,
+    direction: np.ndarray,
+    cells: np.ndarray,
+    fitted: Envelope,
+    smooth: np.ndarray,
 ) -> tuple[np.ndarray, float]:
     """The derivatives of the shapes' areas in each cell, and the size of their rounding errors."""
 
@@ -98,8 +103,9 @@ def _area_slopes(
     step = _step(shapes.resolution**0.25, values, direction, np.ptp(fitted.edges))
     for _ in range(_TRIES):
         near, far = ((areas(own) - areas(-own)) / (2 * own) for own in (step, 2 * step))
-        if np.abs(near - far).max() < shapes.resolution**0.4 * np.abs(near).max():
-            return (4 * near - far) / 3, shapes.resolution**0.7 * np.abs(near).max()
+        size = np.abs([near, smooth]).max()  # a kick may just make up for the smooth part
+        if np.abs(near - far).max() < shapes.resolution**0.4 * size:
+            return (4 * near - far) / 3, shapes.resolution**0.7 * size
         step /= 16
     raise ValueError(
         "ParametrizedEvolution: a trained parameter moves a jump of a pulse shape in a way that "

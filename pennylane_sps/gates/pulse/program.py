@@ -80,7 +80,8 @@ class Program(Unique):
             found, slopes = self.shapes(values, times, tangents)
             return np.hstack([found, slopes.reshape(len(times), -1)])
 
-        scanned = self.shapes(values, envelope.scan_times(*window), tangents)[1]
+        times = np.append(envelope.scan_times(*window), self.shapes.peaks(values, *window))
+        scanned = self.shapes(values, times, tangents)[1]
         sizes = np.abs(scanned).max(axis=(0, 1))
         mixture = tangents @ (generic(len(sizes)) / np.where(sizes > 1e-100, sizes, 1))
         return self.shapes.fit(values, window, mixture).resampled(with_slopes)

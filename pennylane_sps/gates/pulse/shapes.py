@@ -15,9 +15,10 @@ from cachetools import LRUCache, cached
 from ... import arrays
 from ...arrays import Tensor
 from ...kernels import envelope
-from .switches import marker
+from ...kernels.dips import GRID, dips
+from .switches import distances, marker
 
-_CHUNK = 33 * 32  # JAX compiles anew for every array shape, so it only ever sees this one
+_CHUNK = GRID  # JAX compiles anew for every array shape, so it only ever sees this one
 
 
 def _in_double_precision() -> Any:
@@ -47,7 +48,8 @@ class Shapes:
         self, values: np.ndarray, times: np.ndarray, tangents: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The functions at each time, and their derivatives along the columns of ``tangents``."""
-        return self._evaluated(values, times, tangents)[:2]
+        found, slopes, _ = self._evaluated(values, times, tangents)
+        return found, slopes
 
     def fit(
         self,
@@ -65,40 +67,56 @@ class Shapes:
             return np.column_stack([found, marks * is_marked, *along])
 
         start, stop = window
+        hints = [*hints, *self.peaks(values, start, stop)]
         try:
             fitted = envelope.fit(functions, start, stop, hints)
         except envelope.TooRough:  # switches may leave no trace, as in cos(ωt mod 2π)
             fitted = envelope.fit(partial(functions, is_marked=False), start, stop, hints)
         return fitted.holding(fitted.series[..., : self.num_functions])
 
+    def peaks(self, values: np.ndarray, start: float, stop: float) -> np.ndarray:
+        """Times within every feature that a scan of the window might step over."""
+        return dips(lambda times: self._mapped(Shapes._distances, times, values)[0], start, stop)
+
     def _evaluated(
         self, values: np.ndarray, times: np.ndarray, tangents: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The functions, their derivatives and the `marker` of their switches."""
+    ) -> list[np.ndarray]:
         tangents = np.zeros((len(values), 1)) if tangents is None else tangents
-        padded = np.resize(times, -(-len(times) // _CHUNK) * _CHUNK).reshape(-1, _CHUNK)
-        fixed = [own for own in self.constants if own is not None]
-        with _in_double_precision():
-            compiled = self._compiled(fixed, values, tangents, padded[0])
-            parts = zip(*(compiled(fixed, values, tangents, own) for own in padded), strict=True)
-            found, slopes, marks = (np.concatenate(own)[: len(times)] for own in parts)
-        return found, slopes, marks
+        return self._mapped(Shapes._with_slopes, times, values, tangents)
 
-    @cached(
-        LRUCache(64), lambda self, *example: (self.form, example[2].shape), lock=threading.Lock()
-    )
-    def _compiled(self, *example: Any) -> Callable:
+    def _with_slopes(self, time: Tensor, fixed: list, values: Tensor, tangents: Tensor) -> tuple:
+        """The functions, their derivatives and the `marker` of their switches."""
         import jax
 
-        def with_slopes(fixed: list, values: Tensor, tangents: Tensor, time: Tensor) -> tuple:
-            def functions(own: Tensor) -> Tensor:
-                constants, inputs = self._inputs(fixed, own, time)
-                return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs)[0]
+        def functions(own: Tensor) -> Tensor:
+            constants, inputs = self._inputs(fixed, own, time)
+            return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs)[0]
 
-            along = jax.vmap(lambda own: jax.jvp(functions, (values,), (own,)), 1, (None, 1))
-            return *along(tangents), marker(self.jaxpr, *self._inputs(fixed, values, time))
+        along = jax.vmap(lambda own: jax.jvp(functions, (values,), (own,)), 1, (None, 1))
+        return *along(tangents), marker(self.jaxpr, *self._inputs(fixed, values, time))
 
-        return jax.jit(jax.vmap(with_slopes, (None, None, None, 0))).lower(*example).compile()
+    def _distances(self, time: Tensor, fixed: list, values: Tensor) -> tuple:
+        return (distances(self.jaxpr, *self._inputs(fixed, values, time)),)
+
+    def _mapped(self, method: Callable, times: np.ndarray, *others: Any) -> list[np.ndarray]:
+        """The results of a method for one time, at each of the times."""
+        padded = np.resize(times, -(-len(times) // _CHUNK) * _CHUNK).reshape(-1, _CHUNK)
+        others = [own for own in self.constants if own is not None], *others
+        with _in_double_precision():
+            compiled = self._compiled(method, padded[0], *others)
+            parts = zip(*(compiled(own, *others) for own in padded), strict=True)
+            return [np.concatenate(own)[: len(times)] for own in parts]
+
+    @cached(
+        LRUCache(128),
+        lambda self, method, *example: (self.form, method, example[-1].shape),
+        lock=threading.Lock(),
+    )
+    def _compiled(self, method: Callable, *example: Any) -> Callable:
+        import jax
+
+        axes = 0, *[None] * (len(example) - 1)
+        return jax.jit(jax.vmap(partial(method, self), axes)).lower(*example).compile()
 
     def _inputs(self, fixed: list, values: Tensor, time: Tensor) -> tuple[list, list]:
         """The constants and the arguments of the jaxpr."""

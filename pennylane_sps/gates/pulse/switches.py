@@ -1,7 +1,8 @@
-"""The times at which a traced function switches from one branch to another.
+"""What a shape's code tells about features that its values hide.
 
-The values of a shape hide a box that is shorter than the scan's step, and two edges that cancel.
-Each comparison behind them is still a plain step in time, which a fit cannot miss.
+The values hide a box or a peak that is shorter than the scan's step, and two edges that cancel.
+Each comparison behind them is still a plain step in time, and the exponent of a Gaussian is a
+parabola, however narrow the Gaussian.
 """
 
 import operator
@@ -11,8 +12,12 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Tensor
+from .operands import collect
 
-_CALLS = ("jit", "pjit")
+_COMPARISONS = ("lt", "le", "gt", "ge", "max", "min")
+_FLAT_FAR_FROM_ZERO = ("exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "atan")
+_HIGH_POWER = 32  # a lower one narrows a peak too little to hide it
+_ROUNDING = 1e-14
 
 
 def generic(count: int) -> np.ndarray:
@@ -24,41 +29,32 @@ def marker(jaxpr: Any, constants: Sequence[Tensor], inputs: Sequence[Tensor]) ->
     """A number that is constant between the switches of a jaxpr, and jumps at each."""
     import jax.numpy as jnp
 
-    found = [jnp.ravel(own).astype(float) for own in _branches(jaxpr, constants, inputs)]
-    branches = jnp.concatenate([jnp.zeros(1), *found])
+    branches = collect(_branch, jaxpr, constants, inputs)
     return jnp.where(jnp.isfinite(branches), branches, 0) @ generic(len(branches))
 
 
-def _branches(jaxpr: Any, constants: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
-    """For every operation that has branches, the one that it takes."""
-    import jax
-
-    found = []
-    equations = [own for own in jaxpr.eqns if own.primitive.name in _CALLS or _branch_of(own)]
-    exposed = jaxpr.replace(outvars=[var for own in equations for var in own.invars])
-    values = iter(jax.core.eval_jaxpr(exposed, constants, *inputs))
-    for equation in equations:
-        operands = [next(values) for _ in equation.invars]
-        if branch := _branch_of(equation):
-            found.append(branch(*operands))
-        else:
-            called = equation.params["jaxpr"]
-            found += _branches(called.jaxpr, called.consts, operands)
-    return found
+def distances(jaxpr: Any, constants: Sequence[Tensor], inputs: Sequence[Tensor]) -> Tensor:
+    """Numbers of which one dips towards 0, or through it, wherever a jaxpr may have a peak."""
+    return collect(_distances, jaxpr, constants, inputs)
 
 
-def _branch_of(equation: Any) -> Callable | None:
+def _branch(equation: Any, operands: list[Tensor]) -> list[Tensor]:
+    """The branch that an operation takes, if it has any."""
     import jax.numpy as jnp
 
-    if not equation.invars or not jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
-        return None
-    if equation.primitive.name == "convert_element_type":
-        return jnp.trunc if jnp.issubdtype(equation.params["new_dtype"], jnp.integer) else None
+    name = equation.primitive.name
+    if jnp.iscomplexobj(operands[0]):
+        return []
+    if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
+        return [jnp.trunc(*operands)]
     branches: dict[str, Callable] = {
         "lt": operator.lt,
         "le": operator.le,
         "gt": operator.gt,
         "ge": operator.ge,
+        "max": operator.gt,
+        "min": operator.lt,
+        "clamp": lambda low, value, high: 1 * (low < value) + (high < value),
         "sign": jnp.sign,
         "abs": jnp.sign,
         "floor": jnp.floor,
@@ -66,4 +62,24 @@ def _branch_of(equation: Any) -> Callable | None:
         "round": jnp.round,
         "rem": lambda dividend, divisor: jnp.trunc(dividend / divisor),
     }
-    return branches.get(equation.primitive.name)
+    return [branches[name](*operands)] if name in branches else []
+
+
+def _distances(equation: Any, operands: list[Tensor]) -> list[Tensor]:
+    """How far the operands are from where an operation's result changes most."""
+    import jax.numpy as jnp
+
+    name, first = equation.primitive.name, operands[0]
+    if name in _COMPARISONS:
+        gap = jnp.real(first - operands[1])
+        return [jnp.where(abs(gap) > _ROUNDING * abs(first), gap, 0)]
+    if name in _FLAT_FAR_FROM_ZERO:
+        return [1 + abs(jnp.real(first))]
+    if name in ("div", "log", "rsqrt"):
+        return [abs(operands[-1])]
+    if name == "log1p":
+        return [abs(1 + first)]
+    if name == "pow" or (name == "integer_pow" and not 0 <= equation.params["y"] < _HIGH_POWER):
+        power = operands[1] if name == "pow" else equation.params["y"]
+        return [abs(first) * (jnp.real(power) < 0), 1 + abs(power * jnp.log(abs(first)))]
+    return []
