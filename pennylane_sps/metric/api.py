@@ -62,11 +62,9 @@ def metric_tensor(
     """
     check_qnode(qnode, "metric_tensor")
     check_choice("approx", approx, (None, "block-diag", "diag"))
-    check_choice("progress", progress, (None, True, False))
     check_choice("method", method, (None, *_METHODS))
-    parsed = Options.parse(
-        inherited(qnode, options), also=("approx", "method", "argnum", "progress")
-    )
+    given = inherited(qnode, {**options, "progress": progress})
+    parsed = Options.parse(given, also=("approx", "method", "argnum"))
     if isinstance(parsed.rule, HadamardTest):  # the same words, as states that have overlaps
         parsed = replace(parsed, rule=EffectiveGenerator())
 
@@ -89,7 +87,7 @@ def metric_tensor(
             measurer = _METHODS[method or "overlap"](linearised.tape, parsed, qnode.device)
             metric = Metric(measurer, linearised, arguments, approx, may_add_wire=method is None)
         draws, shots = draws_for(linearised.tape, metric.options), linearised.tape.shots
-        results = [metric.measure(qnode, own, draws, progress) for own in list(shots) or [None]]
+        results = [metric.measure(qnode, own, draws) for own in list(shots) or [None]]
         return tuple(results) if shots.has_partitioned_shots else results[0]
 
     return evaluate

@@ -85,9 +85,7 @@ class Metric:
         paired = sum(size(left[1]) * size(right[1]) for left, right, _ in self.pairs)
         return paired + self.rotations.num_circuits
 
-    def measure(
-        self, qnode: qml.QNode, shots: int | None, draws: Draws, progress: bool | None
-    ) -> Any:
+    def measure(self, qnode: qml.QNode, shots: int | None, draws: Draws) -> Any:
         plans = {own: _plan(self.options, own, shots) for *both, _ in self.pairs for _, own in both}
         self.options.check_circuits(self._circuits(self.options, shots), "This metric tensor")
         batch = Batch(self.options.broadcasts_on(qnode.device), 2**self.method.num_wires)
@@ -103,7 +101,7 @@ class Metric:
             covariances = self.rotations.request(layered, shots)
         Batch.deal([batch, layered], self._billing)
         tapes, collect = joined([(own.tapes(), own.collect) for own in (batch, layered)], tuple)
-        with progress_bar(None, "shot" if shots else "circuit", progress) as advance:
+        with progress_bar(None, "shot" if shots else "circuit", self.options.progress) as advance:
             overlaps, outcomes = collect(Runner(qnode, None, draws.rng)(tapes, advance))
         tensor = np.zeros((self.arguments.size,) * 2)
         for (left, right, kept), finish in zip(self.pairs, finishes, strict=True):

@@ -355,6 +355,17 @@ def test_progress_under_diff_method(option, is_terminal, shown, capsys, monkeypa
     assert ("/12 " in capsys.readouterr().err) == shown
 
 
+@pytest.mark.parametrize(
+    "inherited, given, shown", [(True, None, True), (False, None, False), (True, False, False)]
+)
+def test_the_metric_inherits_progress(inherited, given, shown, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: not inherited)
+    qnode = ours(slices, num_samples=2, progress=inherited)
+    sps.metric_tensor(qnode, progress=given)(pnp.ones(3))
+    assert ("circuit" in capsys.readouterr().err) == shown
+
+
 def test_progress_is_checked():
     with pytest.raises(ValueError, match="progress='yes'"):
         ours(slices, progress="yes")(np.ones(1))
