@@ -20,7 +20,7 @@ from .metric.api import metric_tensor
 from .metric.layers import pauli_rotations
 from .plan.arguments import map_leaves
 from .plan.options import Options
-from .transform import Tapes, inherited, is_ours
+from .transform import Tapes, inherited
 
 
 def _lowering(qnode: qml.QNode) -> Lowering:
@@ -100,10 +100,9 @@ def _call(stock: Callable, qnode: qml.QNode, args: tuple, kwargs: dict) -> Any:
 
 
 def install() -> None:
-    intercept_calls(is_ours, _call)
+    intercept_calls(_call)
     redirect(
         qml.batch_params,
-        is_ours,
         lambda qnode, args, kw: _batch_params(qnode, *args, **kw, lowering=_lowering(qnode)),
     )
-    adapt_optimisers(is_ours, lambda qnode: _lift(qnode, _lowering(qnode)), _as_real)
+    adapt_optimisers(lambda qnode: _lift(qnode, _lowering(qnode)), _as_real)

@@ -16,6 +16,7 @@ from .host.capture import refuse_compilation
 from .host.gradient_qnode import gradient_qnode
 from .host.recording import quietly
 from .host.registration import install
+from .host.scope import is_ours
 from .lifting.expansion import Expander, all_values
 from .lifting.observables import by_terms, with_tensor_types
 from .lifting.tapes import Postprocess, only
@@ -29,7 +30,6 @@ from .plan.orders import orders_left
 from .plan.readout import has_gradient
 from .plan.sending import Execute, send
 
-NAME = "stochastic-shift"
 _OWN_KEYWORDS = ("argnum", "device")
 
 Tapes = tuple[Sequence[QuantumScript], Postprocess]
@@ -166,10 +166,6 @@ def _on_tape(tape: QuantumScript, *args: Any, **kwargs: Any) -> Tapes:
     return joined([_stochastic_shift(own, *args, **kwargs) for own in expanded], join)
 
 
-def is_ours(diff_method: Any) -> bool:
-    return diff_method is stochastic_shift or (isinstance(diff_method, str) and diff_method == NAME)
-
-
 def inherited(qnode: qml.QNode, given: dict[str, Any]) -> dict[str, Any]:
     """The options given, over those in the QNode's ``gradient_kwargs``."""
     own = qnode.gradient_kwargs if is_ours(qnode.diff_method) else {}
@@ -205,4 +201,4 @@ def _send(execute: Execute, tapes: Sequence[QuantumScript], given: dict[str, Any
     return send(execute, tapes, options.billing_on(target.device), target.device, options.progress)
 
 
-install(stochastic_shift, is_ours, Target, _hidden_values, refusals.check_foreign_transform, _send)
+install(stochastic_shift, Target, _hidden_values, refusals.check_foreign_transform, _send)

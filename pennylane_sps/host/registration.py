@@ -1,5 +1,6 @@
 """Making our transform a ``diff_method``."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,35 +11,32 @@ from .. import arrays
 from . import coefficients
 from .capture import refuse_compilation
 from .patching import exists, patch
-from .scope import LOST, keeping_coefficients
+from .scope import is_ours
 
 
 def install(
     transform: Any,
-    is_ours: Callable[[Any], bool],
     target: Callable[[Any, int], Any],
     hidden_values: Callable[[Sequence[Any]], list],
     check_tape: Callable[[Any, Any], None],
     send: Callable[[Callable, Sequence[Any], Any], Sequence[Any]],
 ) -> None:
     """Make ``transform`` a diff_method, and trainable sums safe to write."""
-    _register(transform, is_ours, target, hidden_values)
-    _watch_qnodes(is_ours, check_tape)
-    _watch_batches(is_ours, send)
-    _trace_by_public_jax(is_ours)
+    _register(transform, target, hidden_values)
+    _watch_qnodes(check_tape)
+    _watch_batches(send)
+    _trace_by_public_jax()
     coefficients.install()
 
 
-def _register(transform: Any, is_ours: Callable, target: Callable, hidden_values: Callable) -> None:
+def _register(transform: Any, target: Callable, hidden_values: Callable) -> None:
     no_name = 'diff_method="stochastic-shift" is not available'
 
     @patch("pennylane.workflow.qnode:_validate_diff_method", no_name)
     def validate(original: Callable, device: Any, diff_method: Any) -> None:
         if is_ours(diff_method):
             diff_method = transform
-        elif "stochastic" in str(diff_method).lower() and not isinstance(
-            diff_method, type(transform)
-        ):
+        elif not isinstance(diff_method, type(transform)) and _is_meant_as_ours(diff_method):
             raise qml.exceptions.QuantumFunctionError(
                 f"Differentiation method {diff_method} not recognized. Write "
                 'diff_method="stochastic-shift", and put its options in gradient_kwargs.'
@@ -76,13 +74,16 @@ def _register(transform: Any, is_ours: Callable, target: Callable, hidden_values
         return resolved
 
 
-def _watch_qnodes(is_ours: Callable, check_tape: Callable) -> None:
-    @patch("pennylane.workflow.qnode:QNode.__call__", LOST)
+def _is_meant_as_ours(diff_method: Any) -> bool:
+    return bool(re.search(r"stochastic|sps\b", str(diff_method), re.IGNORECASE))
+
+
+def _watch_qnodes(check_tape: Callable) -> None:
+    @patch("pennylane.workflow.qnode:QNode.__call__", "program capture is not refused")
     def call(original: Callable, qnode: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if not is_ours(qnode.diff_method):
-            return original(qnode, *args, **kwargs)
-        refuse_compilation()
-        return keeping_coefficients(original)(qnode, *args, **kwargs)  # in its transforms too
+        if is_ours(qnode.diff_method):
+            refuse_compilation()
+        return original(qnode, *args, **kwargs)
 
     @patch("pennylane.workflow.qnode:QNode.construct", "other gradient transforms are not refused")
     def construct(original: Callable, qnode: Any, *args: Any, **kwargs: Any) -> Any:
@@ -92,7 +93,7 @@ def _watch_qnodes(is_ours: Callable, check_tape: Callable) -> None:
         return tape
 
 
-def _watch_batches(is_ours: Callable, send: Callable) -> None:
+def _watch_batches(send: Callable) -> None:
     @patch("pennylane.workflow.run:_make_inner_execute", "a gradient can take more jobs")
     def make(original: Callable, device: Any, program: Any, config: Any = None) -> Callable:
         execute = original(device, program, config)
@@ -101,7 +102,7 @@ def _watch_batches(is_ours: Callable, send: Callable) -> None:
         return lambda tapes: send(execute, tapes, config.gradient_keyword_arguments)
 
 
-def _trace_by_public_jax(is_ours: Callable) -> None:
+def _trace_by_public_jax() -> None:
     """PennyLane finds a JAX circuit's trainable parameters by names that JAX 0.10 has removed."""
 
     target = "cotransform_cache:_jax_argnums_to_tape_trainable"

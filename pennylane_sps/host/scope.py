@@ -51,6 +51,8 @@ def is_trial() -> bool:
 def is_ours(diff_method: Any) -> bool:
     if isinstance(diff_method, str):
         return diff_method == "stochastic-shift"
+    if hasattr(diff_method, "kwargs"):  # a transform with options bound to it, which would be lost
+        return False
     module = getattr(getattr(diff_method, "tape_transform", None), "__module__", None) or ""
     return module.partition(".")[0] == "pennylane_sps"
 

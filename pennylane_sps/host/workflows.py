@@ -5,9 +5,10 @@ from copy import copy
 from typing import Any
 
 from .patching import patch
+from .scope import is_ours
 
 
-def redirect(transform: Any, is_ours: Callable, handler: Callable) -> None:
+def redirect(transform: Any, handler: Callable) -> None:
     """Applied to a QNode of ours, the transform becomes ``handler(qnode, args, kwargs)``."""
 
     @transform.custom_qnode_transform
@@ -17,7 +18,7 @@ def redirect(transform: Any, is_ours: Callable, handler: Callable) -> None:
         return own.default_qnode_transform(qnode, args, kwargs)
 
 
-def intercept_calls(is_ours: Callable, handler: Callable) -> None:
+def intercept_calls(handler: Callable) -> None:
     """A call to a QNode of ours with transforms becomes ``handler(stock, qnode, args, kwargs)``."""
 
     @patch("pennylane.workflow.qnode:QNode.__call__", "qml.metric_tensor can be wrong")
@@ -35,7 +36,7 @@ def with_pipeline(qnode: Any, steps: list) -> Any:
     return changed
 
 
-def adapt_optimisers(is_ours: Callable, lifted: Callable, as_real: Callable) -> None:
+def adapt_optimisers(lifted: Callable, as_real: Callable) -> None:
     def applies(qnode: Any) -> bool:
         return is_ours(getattr(qnode, "diff_method", None))
 

@@ -114,7 +114,9 @@ def test_a_measurement_without_a_gradient(measure, shots, framework):
             qnode(torch.tensor(0.5, requires_grad=True)).real.sum().backward()
 
 
-@pytest.mark.parametrize("method", ["stochastic_shift", sps.stochastic_shift(sampler="gauss")])
+@pytest.mark.parametrize(
+    "method", ["stochastic_shift", "sps", sps.stochastic_shift(sampler="gauss")]
+)
 def test_a_method_that_is_nearly_ours(method):
     with pytest.raises(qml.exceptions.QuantumFunctionError, match='Write diff_method="stochastic-'):
         qml.QNode(cross_resonance, qml.device("default.qubit"), diff_method=method)
