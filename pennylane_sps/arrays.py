@@ -46,6 +46,12 @@ def is_traced(value: Tensor) -> bool:
     return requires_grad(value)
 
 
+def tracing_framework(values: Sequence[Tensor]) -> str | None:
+    """The one that is differentiating. Torch comes last: it records without being asked."""
+    kinds = {framework(value) for value in values if is_traced(value)}
+    return next((kind for kind in ("jax", "autograd", "torch") if kind in kinds), None)
+
+
 def traced_indices(values: Sequence[Tensor]) -> list[int]:
     return [index for index, value in enumerate(values) if is_traced(value)]
 

@@ -19,7 +19,7 @@ from .host.registration import install
 from .host.scope import is_ours
 from .lifting.expansion import Expander, all_values
 from .lifting.observables import by_terms, with_tensor_types
-from .lifting.tapes import Postprocess, only
+from .lifting.tapes import Postprocess, in_one_framework, only
 from .plan import refusals
 from .plan.arguments import Argnum
 from .plan.batches import joined
@@ -64,7 +64,7 @@ def _expand(
     check_shots(tapes[0], options.billing_on(target.device))
     if not is_diff_method:
         return tapes, postprocess
-    forward = [_forward(own, argnum, options, target) for own in tapes]
+    forward = [_forward(in_one_framework(own), argnum, options, target) for own in tapes]
     return joined(forward, lambda results: with_tensor_types(tape, postprocess(results)))
 
 

@@ -11,7 +11,7 @@ from .. import arrays
 from . import coefficients
 from .capture import refuse_compilation
 from .patching import exists, patch
-from .scope import is_ours
+from .scope import is_ours, owner
 
 
 def install(
@@ -58,20 +58,31 @@ def _register(transform: Any, target: Callable, hidden_values: Callable) -> None
     def configure(original: Callable, config: Any, device: Any, tapes: Sequence[Any]) -> Any:
         if not is_ours(config.gradient_method):
             return original(config, device, tapes)
-        # interface="auto" was resolved from op.data, where qml.evolve shows only its time.
         shown = [value for tape in tapes for value in tape.get_parameters(trainable_only=False)]
-        is_auto = config.interface.value == arrays.framework(*shown).replace("scipy", "numpy")
-        is_open = config.interface.value in ("numpy", "autograd") and not any(
-            map(arrays.is_traced, shown)
+        config = replace(
+            config, interface=_interface(config.interface, shown, hidden_values(tapes))
         )
-        if is_auto and is_open and (hidden := list(filter(arrays.may_vary, hidden_values(tapes)))):
-            config = replace(config, interface=arrays.framework(*hidden))
         resolved = original(config, device, tapes)
         # With a JAX key as its seed, default.qubit would have jit trace the transform. In a
         # callback it sees real values, which it needs to count and draw the split times.
         if not resolved.convert_to_numpy and not arrays.is_abstract(device._prng_seed):
             resolved = replace(resolved, convert_to_numpy=True)
         return resolved
+
+
+def _interface(resolved: Any, shown: list, hidden: list) -> Any:
+    """PennyLane resolves "auto" from ``op.data``, where ``qml.evolve`` shows only its time.
+
+    Any interface but that of the framework that is differentiating would see nothing to train.
+    """
+    is_auto = resolved.value == arrays.framework(*shown).replace("scipy", "numpy")
+    kind = arrays.tracing_framework(shown + hidden)
+    if kind is None:
+        is_open = is_auto and resolved.value in ("numpy", "autograd")
+        varying = list(filter(arrays.may_vary, hidden))
+        return arrays.framework(*varying) if is_open and varying else resolved
+    is_kept = resolved.value.startswith(kind) or (kind == "torch" and not is_auto)
+    return resolved if is_kept else kind
 
 
 def _is_meant_as_ours(diff_method: Any) -> bool:
@@ -84,6 +95,16 @@ def _watch_qnodes(check_tape: Callable) -> None:
         if is_ours(qnode.diff_method):
             refuse_compilation()
         return original(qnode, *args, **kwargs)
+
+    @patch("pennylane.pulse:ParametrizedEvolution.__call__", "a pulse's errors are less clear")
+    def set_pulse(original: Callable, pulse: Any, params: Any, *args: Any, **kwargs: Any) -> Any:
+        leaves = qml.pytrees.flatten(params)[0] if owner() == "ours" else []
+        if (kind := arrays.tracing_framework(leaves)) not in (None, "jax"):
+            raise ValueError(
+                f"ParametrizedEvolution: PennyLane makes its parameters JAX arrays, which {kind} "
+                "cannot differentiate. Use jax.grad, or slice it with sps.piecewise_evolution."
+            )
+        return original(pulse, params, *args, **kwargs)
 
     @patch("pennylane.workflow.qnode:QNode.construct", "other gradient transforms are not refused")
     def construct(original: Callable, qnode: Any, *args: Any, **kwargs: Any) -> Any:

@@ -39,6 +39,9 @@ def _settings(op: Operator) -> Iterator[Any]:
 def all_values(op: Operator) -> Iterator[Tensor]:
     """The parameters of an operator, including those that ``op.data`` does not show."""
     yield from op.data
+    if isinstance(op, qml.pulse.ParametrizedEvolution):
+        yield from (op.t, *op.H.coeffs_fixed)
+        yield from (value for term in op.H.ops for value in all_values(term))
     for value in _settings(op):
         if isinstance(value, Operator):
             yield from all_values(value)

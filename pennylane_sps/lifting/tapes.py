@@ -9,6 +9,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from .. import arrays
+from ..arrays import Tensor
 from ..gates.rows import row
 
 Postprocess = Callable[[Sequence[Any]], Any]
@@ -37,21 +38,37 @@ def stacked(results: Sequence[Any]) -> Any:
     return list(results) if isinstance(results[0], dict) else arrays.stack(results)
 
 
-def plain(op: Operator) -> Operator:
-    """The operation cut off from its framework, in double precision."""
+def plain(op: Operator, keep: str = "numpy") -> Operator:
+    """The operation cut off from every framework but one, in double precision."""
     if isinstance(op, qml.ops.Conditional):
-        return qml.ops.Conditional(op.meas_val, plain(op.base))
-    if arrays.framework(*op.data) == "numpy":
+        return qml.ops.Conditional(op.meas_val, plain(op.base, keep))
+    if not _has_others(op.data, keep):
         return op
-    return qml.ops.functions.bind_new_parameters(op, [arrays.to_numpy(d) for d in op.data])
+    data = [d if arrays.framework(d) == keep != "numpy" else arrays.to_numpy(d) for d in op.data]
+    return qml.ops.functions.bind_new_parameters(op, data)
 
 
-def with_plain_values(tape: QuantumScript) -> QuantumScript:
+def with_plain_values(tape: QuantumScript, keep: str = "numpy") -> QuantumScript:
     """The tape with `plain` operations and observables."""
     measurements = [copy(mp) for mp in tape.measurements]
     for mp in measurements:
-        mp.obs = None if mp.obs is None else plain(mp.obs)
-    return QuantumScript([plain(op) for op in tape.operations], measurements, shots=tape.shots)
+        mp.obs = None if mp.obs is None else plain(mp.obs, keep)
+    return QuantumScript([plain(op, keep) for op in tape.operations], measurements, tape.shots)
+
+
+def in_one_framework(tape: QuantumScript) -> QuantumScript:
+    """PennyLane would take another framework's constant as a sign that nothing is trained."""
+    values = tape.get_parameters(trainable_only=False)
+    if (kind := arrays.tracing_framework(values)) is None or not _has_others(values, kind):
+        return tape
+    changed = with_plain_values(tape, kind)
+    changed.trainable_params = arrays.traced_indices(changed.get_parameters(trainable_only=False))
+    return changed
+
+
+def _has_others(values: Sequence[Tensor], keep: str) -> bool:
+    one_of_each = {type(value): value for value in values}.values()
+    return any(arrays.framework(value) not in ("numpy", "scipy", keep) for value in one_of_each)
 
 
 def with_operations(tape: QuantumScript, operations: list[Operator]) -> QuantumScript:
