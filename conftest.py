@@ -1,6 +1,7 @@
 """Names for the examples in docstrings, and settings that every test shares."""
 
 import gc
+import importlib.util
 import os
 import random
 
@@ -14,12 +15,25 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import numpy as np
 import pennylane as qml
 import pytest
+from cachetools import LRUCache, cached
 
 import pennylane_sps as sps
 
 
 def pytest_collection_finish():
     gc.freeze()  # or every collection walks through all that JAX, Torch and Qiskit have loaded
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_target_for_each_simulator():
+    """Aer lists its gates anew at every look, 150 times a circuit: nine tenths of its time here."""
+    if importlib.util.find_spec("qiskit_aer"):
+        from qiskit_aer import AerSimulator
+
+        def key(simulator):
+            return simulator, *simulator.configuration().basis_gates  # a noise model changes them
+
+        AerSimulator.target = property(cached(LRUCache(8), key)(AerSimulator.target.fget))
 
 
 @pytest.fixture(autouse=True)
