@@ -1,5 +1,7 @@
 """The bottoms of valleys that are too sharp for an even grid of times to resolve."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .envelope import Functions, TooRough
@@ -11,29 +13,50 @@ _NARROWEST = 1e-13  # of the largest time
 _MAX_TIMES = 200_000
 
 
+class _Valleys(NamedTuple):
+    """The local minima of some functions and of their negatives."""
+
+    rows: np.ndarray
+    functions: np.ndarray
+    bottoms: np.ndarray
+    walls: np.ndarray  # the lower of the two
+    is_inner: np.ndarray
+
+    @property
+    def is_sharp(self) -> np.ndarray:
+        is_above = (self.bottoms > 0) | ((self.bottoms == 0) & self.is_inner)
+        return is_above & (self.walls > _DEPTH * self.bottoms)
+
+
 def dips(functions: Functions, start: float, stop: float) -> np.ndarray:
     """Times around each place where a function briefly comes near 0, or briefly changes sign."""
-    grid = times = np.linspace(start, stop, GRID)
-    narrowest = _NARROWEST * max(abs(start), abs(stop))
+    grid = np.linspace(start, stop, GRID)
+    times, valleys = _zoomed(functions, grid)
+    # One that touches 0, as the denominator of a sinc does, marks no peak but only rounding errors.
+    if (touching := valleys.functions[valleys.is_sharp]).size:
+        times, valleys = _zoomed(lambda own: np.delete(functions(own), touching, axis=1), grid)
+    around = times[valleys.rows[valleys.is_inner] + [[-1], [0], [1]]]
+    is_brief = (valleys.bottoms < 0) & (valleys.walls > 0)
+    return np.unique(around[:, is_brief[valleys.is_inner] | ~np.isin(around, grid).all(axis=0)])
+
+
+def _zoomed(functions: Functions, times: np.ndarray) -> tuple[np.ndarray, _Valleys]:
+    """More times, until every valley is blunt or as narrow as can be resolved."""
+    narrowest = _NARROWEST * np.abs(times).max()
     while len(times) < _MAX_TIMES:
-        values = functions(times)
-        places, bottoms, walls = _valleys(np.hstack([values, -values]))
-        sharp = places[(bottoms > 0) & (walls > _DEPTH * bottoms)]
+        valleys = _valleys(functions(times))
+        sharp = valleys.rows[valleys.is_sharp]
         gaps = np.intersect1d([sharp - 1, sharp], np.flatnonzero(np.diff(times) > narrowest))
         if not gaps.size:
-            is_inner = (places > 0) & (places < len(times) - 1)
-            around = times[places[is_inner] + [[-1], [0], [1]]]
-            is_brief = (bottoms <= 0) & (walls > 0)
-            is_hidden = is_brief[is_inner] | ~np.isin(around, grid).all(axis=0)
-            return np.unique(around[:, is_hidden])
+            return times, valleys
         times = np.union1d(times, np.linspace(times[gaps], times[gaps + 1], _ZOOM + 1))
     raise TooRough
 
 
-def _valleys(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For every column's local minima: the row, the value, the lower wall."""
-    padded = np.pad(values, ((2, 2), (0, 0)), constant_values=np.inf)
-    rows, columns = np.nonzero((values < padded[1:-3]) & (values <= padded[3:-1]))
+def _valleys(values: np.ndarray) -> _Valleys:
+    padded = np.pad(np.hstack([values, -values]), ((2, 2), (0, 0)), constant_values=np.inf)
+    rows, columns = np.nonzero((padded[2:-2] < padded[1:-3]) & (padded[2:-2] <= padded[3:-1]))
     near = padded[rows + np.arange(5)[:, None], columns]
     walls = np.minimum(near[:2].max(axis=0), near[3:].max(axis=0))
-    return rows, near[2], walls
+    is_inner = (rows > 0) & (rows < len(values) - 1)
+    return _Valleys(rows, columns % values.shape[1], near[2], walls, is_inner)

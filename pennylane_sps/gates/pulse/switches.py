@@ -69,17 +69,17 @@ def _distances(equation: Any, operands: list[Tensor]) -> list[Tensor]:
     """How far the operands are from where an operation's result changes most."""
     import jax.numpy as jnp
 
-    name, first = equation.primitive.name, operands[0]
+    name, first, last = equation.primitive.name, operands[0], operands[-1]
     if name in _COMPARISONS:
-        gap = jnp.real(first - operands[1])
+        gap = jnp.real(first - last)
         return [jnp.where(abs(gap) > _ROUNDING * abs(first), gap, 0)]
     if name in _FLAT_FAR_FROM_ZERO:
         return [1 + abs(jnp.real(first))]
     if name in ("div", "log", "rsqrt"):
-        return [abs(operands[-1])]
+        return [abs(last) if jnp.iscomplexobj(last) else last]
     if name == "log1p":
         return [abs(1 + first)]
     if name == "pow" or (name == "integer_pow" and not 0 <= equation.params["y"] < _HIGH_POWER):
-        power = operands[1] if name == "pow" else equation.params["y"]
+        power = last if name == "pow" else equation.params["y"]
         return [abs(first) * (jnp.real(power) < 0), 1 + abs(power * jnp.log(abs(first)))]
     return []

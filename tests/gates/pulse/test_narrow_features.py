@@ -6,7 +6,8 @@ import numpy as np
 import pennylane as qml
 import pytest
 from oracles import X, Z, differences, ours
-from scipy.special import beta, i0e
+from scipy.integrate import quad
+from scipy.special import beta, erf, i0e
 
 import pennylane_sps as sps
 
@@ -28,6 +29,7 @@ PEAKS = {
     "normal density": (jax.scipy.stats.norm.pdf, 1),
     "complex exponent": (lambda x: jnp.exp(1j * x - x**2).real, ROOT_PI * np.exp(-0.25)),
     "zero at its centre": (lambda x: x**2 * gaussian(x), ROOT_PI / 2),
+    "windowed sinc": (lambda x: jnp.sinc(x / np.pi) * gaussian(x), np.pi * erf(0.5)),
     "sech": (lambda x: 1 - jnp.tanh(x) ** 2, 2),
     "rational": (lambda x: 1 / (1 + x**8), np.pi / 4 / np.sin(np.pi / 8)),
     "negative power": (lambda x: (1 + x**2) ** -4, 5 * np.pi / 16),
@@ -115,3 +117,20 @@ def test_the_width_of_a_box_of_fixed_area_is_trained(width):
 
     expected = differences(lambda w: 1 - 2 * (0.7 * np.sinc(np.hypot(0.7, w) / np.pi)) ** 2, width)
     assert jax.grad(ours(circuit))(width) == pytest.approx(expected, abs=1e-8 / width)
+
+
+@pytest.mark.parametrize(
+    "wave",
+    [
+        jnp.sinc,
+        lambda x: jnp.sin(x) / x,
+        lambda x: jnp.sin(x) ** 2 / x**2 * gaussian(x / 3),
+        lambda x: jnp.sin(x) * x**-1,
+    ],
+    ids=["sinc", "by hand", "squared and windowed", "negative power"],
+)
+def test_a_zero_of_a_denominator_is_no_peak(wave):
+    circuit = rotation(lambda p, t: wave(9 * (t - p)))
+    area = quad(lambda t: wave(9 * (t - CENTRE)), 0, 1)[0]
+    expected = -2 * np.sin(2 * area) * (wave(-9 * CENTRE) - wave(9 - 9 * CENTRE))
+    assert jax.grad(ours(circuit))(CENTRE) == pytest.approx(float(expected), abs=1e-8)
