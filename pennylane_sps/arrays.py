@@ -49,6 +49,11 @@ def is_traced(value: Tensor) -> bool:
 def tracing_framework(values: Sequence[Tensor]) -> str | None:
     """The one that is differentiating. Torch comes last: it records without being asked."""
     kinds = {framework(value) for value in values if is_traced(value)}
+    if {"jax", "autograd"} <= kinds:
+        raise ValueError(
+            "Both autograd and JAX are tracing values of this circuit, and neither can follow the "
+            "other's. Use jax.grad in place of qml.grad."
+        )
     return next((kind for kind in ("jax", "autograd", "torch") if kind in kinds), None)
 
 

@@ -1,5 +1,6 @@
 """Values of one framework in a circuit that another differentiates."""
 
+import jax
 import jax.numpy as jnp
 import pennylane as qml
 import pytest
@@ -74,3 +75,10 @@ def test_only_jax_trains_the_parameters_of_a_pulse(framework):
 
     with pytest.raises(ValueError, match=f"ParametrizedEvolution.*{framework}.*Use jax.grad"):
         jacobian(ours(circuit), 0.4, framework)
+
+
+@pytest.mark.parametrize("place", ["rotation", "coefficient"])
+@pytest.mark.parametrize("outer", [jax.jit, jax.grad])
+def test_autograd_inside_jax_is_refused(outer, place):
+    with pytest.raises(ValueError, match=r"autograd and JAX.*Use jax.grad"):
+        outer(lambda constant: jacobian(ours(holding(place, constant)), 0.4))(0.3)
