@@ -45,6 +45,7 @@ def test_a_wheel_and_a_git_url_run_the_quickstart_with_no_extras(tmp_path):
     assert "pennylane_sps/py.typed" in zipfile.ZipFile(wheel).namelist()
     run(sys.executable, "-m", "venv", tmp_path / "clean")
     python = tmp_path / "clean" / "bin" / "python"
+    run(python, "-m", "pip", "install", "pip>=25")  # it resolves much faster
     script = shutil.copy(ROOT / "demos" / "quickstart.py", tmp_path)
     for source in (wheel, f"git+{ROOT.as_uri()}"):
         run(python, "-m", "pip", "install", "--no-compile", source)
