@@ -44,7 +44,8 @@ def plain(op: Operator, keep: str = "numpy") -> Operator:
         return qml.ops.Conditional(op.meas_val, plain(op.base, keep))
     if not _has_others(op.data, keep):
         return op
-    data = [d if arrays.framework(d) == keep != "numpy" else arrays.to_numpy(d) for d in op.data]
+    kept = {keep} - {"numpy"}  # NumPy's own values are still widened
+    data = [d if arrays.framework(d) in kept else arrays.to_numpy(d) for d in op.data]
     return qml.ops.functions.bind_new_parameters(op, data)
 
 

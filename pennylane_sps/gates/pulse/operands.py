@@ -5,15 +5,15 @@ from typing import Any
 
 from ...arrays import Tensor
 
-Reader = Callable[[Any, list[Tensor]], list[Tensor]]  # an equation and its operands → findings
+Finder = Callable[[Any, list[Tensor]], list[Tensor]]  # an equation and its operands → findings
 
 _CALLS = ("jit", "pjit", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call")
 
 
 def collect(
-    read: Reader, jaxpr: Any, constants: Sequence[Tensor], inputs: Sequence[Tensor]
+    find: Finder, jaxpr: Any, constants: Sequence[Tensor], inputs: Sequence[Tensor]
 ) -> Tensor:
-    """One real vector of what ``read`` finds, in calls, branches and counted loops too."""
+    """One real vector of what ``find`` returns, in calls, branches and counted loops too."""
     import jax
     import jax.numpy as jnp
 
@@ -22,18 +22,18 @@ def collect(
     values = iter(jax.core.eval_jaxpr(exposed, constants, *inputs))
     for equation in jaxpr.eqns:
         operands = [next(values) for _ in equation.invars]
-        found += _inside(read, equation, operands)
+        found += _inside(find, equation, operands)
         if operands and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.inexact):
-            found += read(equation, operands)
+            found += find(equation, operands)
     return jnp.concatenate([jnp.ravel(own).astype(float) for own in found])
 
 
-def _inside(read: Reader, equation: Any, operands: list[Tensor]) -> list[Tensor]:
+def _inside(find: Finder, equation: Any, operands: list[Tensor]) -> list[Tensor]:
     import jax
 
     def opened(called: Any, inputs: list[Tensor]) -> Tensor:
         return collect(
-            read, getattr(called, "jaxpr", called), getattr(called, "consts", ()), inputs
+            find, getattr(called, "jaxpr", called), getattr(called, "consts", ()), inputs
         )
 
     name, settings = equation.primitive.name, equation.params
