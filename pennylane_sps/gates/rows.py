@@ -7,6 +7,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from ..arrays import Tensor
+from ..host.rebinding import with_data
 
 
 def _with_batches(op: Operator, change: Callable[[Tensor], Tensor]) -> Operator:
@@ -14,7 +15,7 @@ def _with_batches(op: Operator, change: Callable[[Tensor], Tensor]) -> Operator:
         return op
     pairs = zip(op.data, op.ndim_params, strict=True)
     data = [change(datum) if qml.math.ndim(datum) > ndim else datum for datum, ndim in pairs]
-    return qml.ops.functions.bind_new_parameters(op, data)
+    return with_data(op, data)
 
 
 def row(op: Operator, index: int | np.ndarray) -> Operator:

@@ -9,6 +9,7 @@ from pennylane.operation import Operator
 from .. import arrays
 from ..arrays import Tensor
 from ..gates.base import Term
+from ..host.rebinding import with_data
 from ..sampling.paths import Point
 from .base import Recipe, Replacement
 
@@ -78,10 +79,17 @@ def _shifter(op: Operator, index: int) -> Replacement:
     def make(_: Tensor, multiplier: Tensor, shift: Tensor) -> list[Operator]:
         data = list(op.data)
         data[index] = arrays.unless_traced(data[index]) * multiplier + shift
-        return [qml.ops.functions.bind_new_parameters(op, data)]
+        return [with_data(op, data)]
 
-    broadcasts = len(op.data) == 1 and op in qml.ops.qubit.attributes.supports_broadcasting
-    return Replacement(make, broadcasts)
+    return Replacement(make, _broadcasts(op))
+
+
+def _broadcasts(op: Operator) -> bool:
+    """Whether PennyLane lists the gate as one that broadcasts, and it then takes a batch."""
+    is_listed = len(op.data) == 1 and op in qml.ops.qubit.attributes.supports_broadcasting
+    # The list holds names, which a user's own class may share.
+    is_stock = type(op).__module__.startswith("pennylane.")
+    return is_listed and is_stock and with_data(op, [np.zeros(2)]).batch_size == 2
 
 
 def no_rule(op: Operator, index: int) -> ValueError:

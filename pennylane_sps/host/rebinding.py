@@ -1,0 +1,29 @@
+"""Giving an operator other parameters."""
+
+from collections.abc import Sequence
+
+import pennylane as qml
+from pennylane.operation import _UNSET_BATCH_SIZE, Operator
+
+from ..arrays import Tensor
+
+
+def with_data(op: Operator, data: Sequence[Tensor]) -> Operator:
+    """A new operator like ``op``, with ``data`` as its parameters.
+
+    Where PennyLane cannot call the constructor again, as for ``MultiRZ``, it copies the operator
+    and swaps the data. The copy would keep the batch size of the old data.
+    """
+    rebound = qml.ops.functions.bind_new_parameters(op, data)
+    _forget_batch_size(rebound)
+    return rebound
+
+
+def _forget_batch_size(op: Operator) -> None:
+    if "_batch_size" in vars(op):
+        op._batch_size = _UNSET_BATCH_SIZE
+    if isinstance(op, qml.ops.op_math.SymbolicOp):
+        _forget_batch_size(op.base)
+    elif isinstance(op, qml.ops.op_math.CompositeOp):
+        for operand in op.operands:
+            _forget_batch_size(operand)
