@@ -10,16 +10,17 @@ from pennylane.tape import QuantumScript
 
 from . import arrays
 from .gates.base import Gate
-from .gates.lowering.choice import Lowering
 from .host.recording import quietly
 from .host.scope import keeping_coefficients
 from .host.workflows import adapt_optimisers, intercept_calls, redirect, with_pipeline
 from .lifting.expansion import evolutions_lifted, holds_evolution
-from .lifting.tapes import only, with_operations
+from .lowering.choice import Lowering
 from .metric.api import metric_tensor
 from .metric.layers import pauli_rotations
 from .plan.arguments import map_leaves
 from .plan.options import Options
+from .tapes.postprocessing import only
+from .tapes.values import with_operations
 from .transform import Tapes, inherited
 
 

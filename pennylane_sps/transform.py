@@ -17,18 +17,18 @@ from .host.gradient_qnode import gradient_qnode
 from .host.recording import quietly
 from .host.registration import install
 from .host.scope import is_ours
+from .jacobian.assembly import Jacobian, carries_samples
+from .jacobian.orders import orders_left
 from .lifting.expansion import Expander, all_values
 from .lifting.observables import by_terms, with_tensor_types
-from .lifting.tapes import Postprocess, in_one_framework, only
 from .plan import refusals
 from .plan.arguments import Argnum
-from .plan.batches import joined
 from .plan.conditions import check_shots
-from .plan.jacobian import Jacobian, carries_samples
 from .plan.options import NAMES, Options, Target
-from .plan.orders import orders_left
 from .plan.readout import has_gradient
-from .plan.sending import Execute, send
+from .running.sending import Execute, send
+from .tapes.postprocessing import Postprocess, joined, only
+from .tapes.values import in_one_framework
 
 _OWN_KEYWORDS = ("argnum", "device")
 

@@ -1,1 +1,1 @@
-"""What a device can run and how it bills, its seeds, and running tapes on it."""
+"""What a device can run, how it bills, and where it keeps its random numbers."""

@@ -2,7 +2,7 @@
 
 from itertools import compress
 
-from ..gates.lowering.counting import two_qubit_gates
+from ..evolutions.counting import two_qubit_gates
 from ..host.recording import quietly
 from .estimators import Allocation
 from .problem import Problem

@@ -15,14 +15,14 @@ import pennylane as qml
 from ..algebra.reader import TRACED
 from ..arrays import fingerprint
 from ..checks import check_choice, check_count, check_size
-from ..devices.progress import progress_bar
 from ..lifting.expansion import Expander
 from ..plan.arguments import Argnum, Arguments
 from ..plan.conditions import check_shots
 from ..plan.linearise import linearise
 from ..plan.options import Options
-from ..plan.runner import TASKS, Runner
 from ..plan.seeding import draws_for, identify
+from ..running.progress import progress_bar
+from ..running.runner import TASKS, Runner
 from ..sampling.draws import Draws
 from .cost import cost_of_rounds
 from .error_bars import FlatEstimate, combined

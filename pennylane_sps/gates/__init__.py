@@ -1,1 +1,1 @@
-"""Our operations, which can be cut at any position."""
+"""What every gate of ours offers to the rules: it can be cut at any position."""

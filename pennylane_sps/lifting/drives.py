@@ -10,9 +10,9 @@ from scipy.spatial.distance import pdist
 
 from ..arrays import Tensor
 from ..devices.analog import Analog
-from ..gates.pulse.analog import Drive, sampled
-from ..gates.pulse.program import NAME
-from ..gates.pulse.shapes import trace
+from ..pulses.program import NAME
+from ..pulses.rydberg import Drive, sampled
+from ..pulses.shapes import trace
 
 
 def read_drive(op: Operator, device: Analog) -> tuple[Drive, list[Tensor]]:

@@ -13,14 +13,15 @@ from .. import arrays
 from ..algebra.reader import DECLARED, Flag, Marks
 from ..arrays import Tensor
 from ..gates.base import Gate
-from ..gates.lowering.choice import Lowering
 from ..host.recording import quietly
 from ..kernels.pauli import MAX_DENSE_WIRES
+from ..lowering.choice import Lowering
 from ..rules.ordinary import shift_table
+from ..tapes.postprocessing import Postprocess, only, stacked
+from ..tapes.values import unbatched, with_operations
 from . import recognise
 from .observables import linear_in_parameters, with_observable
 from .recognise import Lifted
-from .tapes import Postprocess, only, stacked, unbatched, with_operations
 
 # Their decompositions have no derivative, or a wrong one, at matrices as plain as the identity.
 MATRIX_GATES = (qml.QubitUnitary, qml.ControlledQubitUnitary, qml.operation.Channel)

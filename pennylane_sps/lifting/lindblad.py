@@ -13,7 +13,7 @@ from ..algebra.exponent import Exponent
 from ..algebra.polynomial import Expression, Polynomial
 from ..algebra.reader import TRACED, Flag, Marks, Reader
 from ..arrays import Tensor
-from ..gates.noise import NoisyEvolution, two_sided
+from ..evolutions.noisy import NoisyEvolution, two_sided
 from ..host.capture import capture_with_list
 from ..host.recording import queued, quietly
 

@@ -15,7 +15,7 @@ from .. import arrays
 from ..algebra.polynomial import Polynomial, sum_operator
 from ..algebra.reader import Marks, Reader
 from ..arrays import Tensor
-from .tapes import Postprocess, only
+from ..tapes.postprocessing import Postprocess, only
 
 _MAX_PADDED_WIRES = 4
 

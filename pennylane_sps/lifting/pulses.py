@@ -15,13 +15,13 @@ from .. import arrays
 from ..algebra.polynomial import IDENTITY, Expression, Polynomial
 from ..algebra.reader import DECLARED, Flag, Marks, Reader
 from ..arrays import Tensor
-from ..gates.lowering.choice import Lowering
-from ..gates.pulse.analog import AnalogEvolution, Drive
-from ..gates.pulse.base import Pulse
-from ..gates.pulse.evolution import PulseEvolution
-from ..gates.pulse.program import NAME, Program, not_unitary
-from ..gates.pulse.shapes import entries, trace
 from ..kernels.pauli import MAX_DENSE_WIRES
+from ..lowering.choice import Lowering
+from ..pulses.base import Pulse
+from ..pulses.evolution import PulseEvolution
+from ..pulses.program import NAME, Program, not_unitary
+from ..pulses.rydberg import AnalogEvolution, Drive
+from ..pulses.shapes import entries, trace
 from .drives import read_drive
 
 Variables = list[tuple[Tensor, bool]]  # arrays, and whether each is trainable

@@ -13,9 +13,9 @@ from .. import arrays
 from ..algebra.exponent import Exponent
 from ..algebra.polynomial import Expression, Polynomial
 from ..algebra.reader import Flag, Marks, Reader
-from ..gates.evolution import PauliEvolution
-from ..gates.lowering.choice import Lowering, check_dense
+from ..evolutions.unitary import PauliEvolution
 from ..kernels import pauli
+from ..lowering.choice import Lowering, check_dense
 from .lindblad import LindbladEvolution, lift_lindblad
 from .pulses import lift_pulse
 

@@ -18,7 +18,7 @@ from ..plan.seeding import draws_for
 from ..rules.effective import EffectiveGenerator
 from ..rules.hadamard import HadamardTest
 from ..transform import inherited
-from .hadamard import Hadamard
+from .interference import Hadamard
 from .layers import LayerExpander
 from .methods import Method, Overlap, Swap
 from .pairs import Metric

@@ -10,10 +10,10 @@ from pennylane.tape import QuantumScript
 from .. import arrays
 from ..algebra.reader import TRACED, Flag
 from ..gates.base import Gate
-from ..gates.lowering.choice import Lowering
 from ..lifting import recognise
 from ..lifting.expansion import MATRIX_GATES, Expander, holds_evolution
 from ..lifting.recognise import Lifted
+from ..lowering.choice import Lowering
 
 
 class LayerExpander(Expander):

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..devices.progress import progress_bar
 from ..host.recording import quietly
 from ..plan.arguments import Arguments
-from ..plan.batches import Batch, joined
+from ..plan.batches import Batch
 from ..plan.conditions import check_shots, conditions_of, rounding_error
 from ..plan.linearise import Linearised
 from ..plan.options import Options, Target
-from ..plan.runner import Runner
 from ..plan.sites import Site, find_sites
 from ..rules.base import Recipe
+from ..running.progress import progress_bar
+from ..running.runner import Runner
 from ..sampling.draws import Draws
+from ..tapes.postprocessing import joined
+from .covariances import Rotations
 from .layers import layers
 from .methods import Method, Overlap, Side
-from .rotations import Rotations
 
 # The circuits grow as the square of the split times, so the default settles for a looser bound.
 _EXACT_AS_SHOTS = 100_000

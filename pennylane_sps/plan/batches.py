@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import accumulate, pairwise, starmap
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,8 @@ from ..devices.billing import Billing, Dealt
 from ..devices.seeds import with_own_bases
 from ..devices.simulators import Simulator, simulator_of
 from ..gates.base import Gate
-from ..gates.rows import tiled
 from ..host.recording import quietly
-from ..lifting.tapes import Postprocess
 from .cones import has_mid_measurement, postselects
-from .sites import Site
 
 CHUNK_BYTES = 32 * 2**20  # of states and samples in one broadcast tape
 _MAX_ROWS = 1024  # each holds an angle for every word that its tape rotates about
@@ -198,23 +195,6 @@ def _lowered(operations: list[Operator]) -> list[Operator]:
     return result
 
 
-def replacing(
-    operations: list[Operator],
-    site: Site,
-    make: Callable[..., list[Operator]],
-    num_inputs: int | None,
-) -> Callable[..., list[Operator]]:
-    """A maker of the whole circuit with a site replaced, for each of a batch of inputs."""
-
-    def whole(*settings: Tensor) -> list[Operator]:
-        if num_inputs is None or not np.ndim(settings[0]):
-            return site.spliced(operations, make(*settings))
-        own = make(*(np.repeat(column, num_inputs) for column in settings))
-        return site.spliced([tiled(op, len(settings[0])) for op in operations], own)
-
-    return whole
-
-
 def can_broadcast(tape: QuantumScript) -> bool:
     has_shadow = any(isinstance(mp, ShadowExpvalMP) for mp in tape.measurements)
     return not (has_shadow or has_mid_measurement(tape) or any(map(postselects, tape.operations)))
@@ -226,16 +206,3 @@ def state_size(tape: QuantumScript, device: Any) -> int:
     wires = (measures_all and getattr(device, "wires", None)) or tape.wires
     simulator = simulator_of(device) or Simulator()
     return simulator.state_bytes(len(wires)) // 16 * (tape.batch_size or 1)
-
-
-def joined(
-    parts: Sequence[tuple[Sequence[QuantumScript], Postprocess]], combine: Postprocess
-) -> tuple[list[QuantumScript], Postprocess]:
-    """Several batches as one. ``combine`` gets the processed results of each."""
-    edges = list(pairwise(accumulate((len(tapes) for tapes, _ in parts), initial=0)))
-
-    def postprocess(results: Sequence[Any]) -> Any:
-        pairs = zip(parts, edges, strict=True)
-        return combine([finish(results[low:high]) for (_, finish), (low, high) in pairs])
-
-    return [tape for tapes, _ in parts for tape in tapes], postprocess

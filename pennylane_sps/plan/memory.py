@@ -10,10 +10,11 @@ from pennylane.tape import QuantumScript
 
 from .. import arrays
 from ..devices.simulators import Simulator, memory_bytes, simulator_of
-from ..gates.evolution import PauliEvolution
-from ..gates.lowering.choice import chosen_parts
+from ..evolutions.unitary import PauliEvolution
 from ..kernels.pauli import MAX_DENSE_WIRES, flip_mask
-from .sharing import Surroundings, needs_state
+from ..lowering.choice import chosen_parts
+from ..simulator.folding import needs_state
+from .sharing import Surroundings
 from .sites import Site
 
 # All are on the low side: nothing is refused that might fit.

@@ -11,7 +11,7 @@ from pennylane.wires import Wires
 from ..checks import check_choice, check_count, check_size, is_integer
 from ..devices.billing import Billing
 from ..devices.capabilities import capabilities_of
-from ..gates.lowering.choice import DEFAULT_TROTTER_ERROR, Kind, Lowering
+from ..lowering.choice import DEFAULT_TROTTER_ERROR, Kind, Lowering
 from ..rules.base import Rule
 from ..rules.insertion import PauliInsertion
 from ..sampling.draws import Sampler, Seed

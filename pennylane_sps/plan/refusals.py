@@ -12,13 +12,13 @@ from pennylane.tape import QuantumScript
 
 from .. import arrays
 from ..devices.capabilities import adds_noise
+from ..evolutions.noisy import NoisyEvolution, untrainable_noise
 from ..gates.base import Gate
-from ..gates.noise import NoisyEvolution, untrainable_noise
-from ..gates.pulse.base import HiddenValues, Pulse
 from ..lifting.expansion import all_values
-from ..lifting.tapes import Postprocess
+from ..pulses.base import HiddenValues, Pulse
 from ..rules.base import Conditions, Recipe, Rule
 from ..rules.ordinary import no_rule
+from ..tapes.postprocessing import Postprocess
 from .cones import core_of, light_cone, postselects, reached_from
 from .options import Options
 from .readout import has_gradient, no_gradient

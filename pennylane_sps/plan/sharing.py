@@ -1,43 +1,31 @@
 """The circuit around each site, with what is common to many circuits named instead of repeated."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 from pennylane.devices import Device
 from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 
+from ..arrays import Tensor
 from ..devices.capabilities import capabilities_of
 from ..devices.simulators import Simulator, simulator_of
 from ..gates.base import Gate
-from ..gates.evolution import PauliEvolution
-from ..gates.lowering.choice import terms_commute
-from ..gates.register import steps_of, wires_of
-from ..gates.segments import Segment, SharedCircuit
 from ..gates.simulation import is_simulated
 from ..rules.base import Replacement
-from .batches import can_broadcast, replacing
+from ..simulator.folding import needs_state
+from ..simulator.register import steps_of, wires_of
+from ..simulator.segments import Segment, SharedCircuit
+from ..tapes.rows import tiled
+from .batches import can_broadcast
 from .options import Options
 from .sites import Site, frozen_operations
 
-_WIDE_WIRES = 6  # from here on, a matrix for each circuit costs more than the circuit's state
 _MOST_WIRES = 24  # past it, a spare copy of the state is too dear
 _MOST_WIRES_IF_COMPILED = 14
 
 Make = Callable[..., list[Operator]]
-
-
-def needs_state(operations: Sequence[Operator], simulator: Simulator | None) -> bool:
-    """Whether the simulator would otherwise get a large matrix, or a Trotter product."""
-    if simulator is None or simulator.evolves:
-        return False
-    return any(
-        len(op.wires) >= _WIDE_WIRES
-        and isinstance(op, Gate)
-        and is_simulated(op)
-        and not (isinstance(op, PauliEvolution) and terms_commute(op))
-        for op in operations
-    )
 
 
 class Surroundings:
@@ -112,3 +100,20 @@ def _shared(
     if has_channels and not simulator.is_mixed:
         return None
     return SharedCircuit(operations, steps, wires, has_channels, broadcasts)
+
+
+def replacing(
+    operations: list[Operator],
+    site: Site,
+    make: Callable[..., list[Operator]],
+    num_inputs: int | None,
+) -> Callable[..., list[Operator]]:
+    """A maker of the whole circuit with a site replaced, for each of a batch of inputs."""
+
+    def whole(*settings: Tensor) -> list[Operator]:
+        if num_inputs is None or not np.ndim(settings[0]):
+            return site.spliced(operations, make(*settings))
+        own = make(*(np.repeat(column, num_inputs) for column in settings))
+        return site.spliced([tiled(op, len(settings[0])) for op in operations], own)
+
+    return whole

@@ -7,8 +7,8 @@ import numpy as np
 
 from .. import arrays
 from ..devices.billing import CIRCUIT_COST
+from ..evolutions.counting import two_qubit_gates
 from ..gates.base import Gate
-from ..gates.lowering.counting import two_qubit_gates
 from ..sampling.draws import Draws
 from .base import Conditions, Joint, Recipe, Rule, Trained, check_positive
 from .effective import EffectiveGenerator

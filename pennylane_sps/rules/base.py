@@ -12,8 +12,8 @@ from pennylane.wires import Wires
 
 from .. import arrays
 from ..arrays import Tensor
+from ..evolutions.merging import merged
 from ..gates.base import Gate, Term, Unsupported
-from ..gates.lowering.merging import merged
 from ..sampling.draws import Draws
 from ..sampling.nodes import Nodes, thinned
 

@@ -14,10 +14,10 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from ..arrays import Tensor
+from ..evolutions.merging import unitary_gate
 from ..gates.base import Gate, Term, Unsupported
 from ..gates.directions import distinct_directions
-from ..gates.lowering.choice import Lowering
-from ..gates.lowering.merging import unitary_gate
+from ..lowering.choice import Lowering
 from ..sampling.paths import Sum
 from .base import PLUS_MINUS, Conditions, Recipe, Replacement, Rule
 from .effective import effective_generators

@@ -25,7 +25,7 @@ from pennylane import numpy as pnp
 from scipy.stats import binom
 
 import pennylane_sps as sps
-from pennylane_sps.devices import progress
+from pennylane_sps.running import progress
 
 ESTIMATORS = ["full", "doubly-stochastic", "single-measurement"]
 AT = pnp.array(MIXED_AT)

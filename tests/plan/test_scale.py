@@ -13,11 +13,11 @@ from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
 import pennylane_sps as sps
-from pennylane_sps.devices import progress
-from pennylane_sps.gates import segments
-from pennylane_sps.gates.evolution import PauliEvolution
+from pennylane_sps.evolutions.unitary import PauliEvolution
 from pennylane_sps.kernels import propagate
-from pennylane_sps.plan import batches, memory, sending
+from pennylane_sps.plan import batches, memory
+from pennylane_sps.running import progress, sending
+from pennylane_sps.simulator import segments
 
 SIMULATORS = ["default.qubit", "lightning.qubit", "default.mixed"]
 

@@ -1,0 +1,1 @@
+"""The Jacobian of one tape, as PennyLane asks a gradient transform for it."""

@@ -1,0 +1,71 @@
+"""What the operations behind ``qml.pulse`` programs have in common."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from pennylane.operation import Operator
+from pennylane.wires import WiresLike
+
+from .. import arrays
+from ..arrays import Tensor
+from ..gates.base import Gate, Term, Unsupported
+from ..lowering.choice import Lowering
+from .program import NAME
+
+
+class HiddenValues(ValueError):
+    """The answer depends on numbers that ``jax.jit`` has not yet given."""
+
+
+class Pulse(Gate):
+    """A pulse between two times; backwards if the start is the later one."""
+
+    is_differentiable_twice = False
+
+    def __init__(self, *data: Tensor, wires: WiresLike, program: Any, lowering: Lowering) -> None:
+        self.hyperparameters.update(program=program, lowering=lowering)
+        super().__init__(*data, wires=wires)
+
+    @property
+    def lowering(self) -> Lowering:
+        return self.hyperparameters["lowering"]
+
+    @property
+    def origin(self) -> str:
+        return NAME
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return math.nan, math.nan
+
+    @property
+    def broadcasts(self) -> bool:
+        return False
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The parameters, the start and the stop among them."""
+        if arrays.is_abstract(*self.data):
+            raise HiddenValues(
+                f"{NAME} cannot be differentiated while jax.jit hides its values. Put the jit "
+                "around jax.grad of a QNode with diff_method, on a device with an integer seed."
+            )
+        values = np.array([arrays.to_numpy(datum) for datum in self.data], dtype=float)
+        if not np.isfinite(values).all():
+            raise ValueError(f"{NAME} has a NaN or infinite parameter or time. Check its inputs.")
+        return values
+
+    def frozen(self) -> Gate:
+        return self
+
+    def adjoint(self) -> Self:
+        return self.between(self.stop, self.start)
+
+    def derivative_terms(self, tangents: np.ndarray) -> list[Term]:
+        raise Unsupported("its parameters are built in")
+
+    def drifting_rotation(self, slot: int, epsilon: float) -> Callable[[Tensor, Tensor], Operator]:
+        raise Unsupported("its parameters are built in")

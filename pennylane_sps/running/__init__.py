@@ -1,0 +1,1 @@
+"""The way from tapes to the device and back: limits, jobs, seeds and progress."""

@@ -1,0 +1,1 @@
+"""Our own evolution of states, with which the circuits of a gradient share their work."""

@@ -1,0 +1,1 @@
+"""Tapes and operations with other values, and the functions that process their results."""
