@@ -1,6 +1,5 @@
 """PennyLane's own tools that would misread an evolution, made to work on our QNodes."""
 
-from collections.abc import Callable
 from operator import is_
 from typing import Any
 
@@ -10,9 +9,10 @@ from pennylane.tape import QuantumScript
 
 from . import arrays
 from .gates.base import Gate
+from .host.calls import Proceed, handle_our_calls
 from .host.recording import quietly
 from .host.scope import keeping_coefficients
-from .host.workflows import adapt_optimisers, intercept_calls, redirect, with_pipeline
+from .host.workflows import adapt_optimisers, redirect, with_pipeline
 from .lifting.expansion import evolutions_lifted, holds_evolution
 from .lowering.choice import Lowering
 from .metric.api import metric_tensor
@@ -72,12 +72,12 @@ _OPENING = qml.transforms.core.BoundTransform(_as_pauli_rotations)
 _SCALES = {qml.metric_tensor.tape_transform: 1, qml.gradients.quantum_fisher.tape_transform: 4}
 
 
-def _call(stock: Callable, qnode: qml.QNode, args: tuple, kwargs: dict) -> Any:
+def _call(proceed: Proceed, qnode: qml.QNode, args: tuple, kwargs: dict) -> Any:
     """Call a QNode. A metric of it is PennyLane's own, unless the circuit holds an evolution."""
     steps = list(qnode.compile_pipeline)
     metric = next((step for step in steps if step.tape_transform in _SCALES), None)
     if metric is None:
-        return stock(qnode, *args, **kwargs)
+        return proceed(qnode, args, kwargs)
     is_fisher = _SCALES[metric.tape_transform] != 1  # its first argument is the device
     names = ("device",) * is_fisher + ("argnum", "approx")
     settings = dict(zip(names, metric.args, strict=False)) | metric.kwargs
@@ -90,7 +90,7 @@ def _call(stock: Callable, qnode: qml.QNode, args: tuple, kwargs: dict) -> Any:
         is_ordinary = not any(map(holds_evolution, tapes[0].operations))
     if is_ordinary:
         opening = [] if settings.get("approx") else [_OPENING]
-        return stock(with_pipeline(qnode, [*earlier, *opening, metric]), *args, **kwargs)
+        return proceed(with_pipeline(qnode, [*earlier, *opening, metric]), args, kwargs)
     if settings.get("argnum") is not None or not settings.get("hybrid", True):
         raise ValueError(
             "With an evolution, the metric tensor is that of the QNode's arguments, so argnum and "
@@ -101,7 +101,7 @@ def _call(stock: Callable, qnode: qml.QNode, args: tuple, kwargs: dict) -> Any:
 
 
 def install() -> None:
-    intercept_calls(_call)
+    handle_our_calls(_call)
     redirect(
         qml.batch_params,
         lambda qnode, args, kw: _batch_params(qnode, *args, **kw, lowering=_lowering(qnode)),

@@ -19,6 +19,17 @@ class _Layer(NamedTuple):
     inner: Callable
 
 
+class Patch(NamedTuple):
+    """One attribute of a module or a class that the import has replaced."""
+
+    owner: Any
+    name: str
+    original: Any
+
+
+PATCHES: list[Patch] = []
+
+
 def patch(path: str, without_it: str, *, only_there: bool = False) -> Callable[[Callable], None]:
     """Wrap ``module:name`` or ``module:Class.name``. The wrapper gets the original first.
 
@@ -44,6 +55,7 @@ def patch(path: str, without_it: str, *, only_there: bool = False) -> Callable[[
 
         vars(patched)["_sps_layer"] = _Layer(_THIS_IMPORT, patched, original)
         setattr(owner, name, patched)
+        PATCHES.append(Patch(owner, name, original))
         if isinstance(owner, ModuleType) and not only_there:
             _rebind(name, found, patched)
 
@@ -82,3 +94,4 @@ def _rebind(name: str, old: Callable, new: Callable) -> None:
             names = object.__getattribute__(module, "__dict__")
             if names.get(name) is old:
                 names[name] = new
+                PATCHES.append(Patch(module, name, old))

@@ -8,8 +8,7 @@ from typing import Any
 import pennylane as qml
 
 from .. import arrays
-from . import coefficients
-from .capture import refuse_compilation
+from . import calls, coefficients
 from .patching import exists, patch
 from .scope import is_ours, owner
 
@@ -23,6 +22,7 @@ def install(
 ) -> None:
     """Make ``transform`` a diff_method, and trainable sums safe to write."""
     _register(transform, target, hidden_values)
+    calls.install()
     _watch_qnodes(check_tape)
     _watch_batches(send)
     _trace_by_public_jax()
@@ -90,12 +90,6 @@ def _is_meant_as_ours(diff_method: Any) -> bool:
 
 
 def _watch_qnodes(check_tape: Callable) -> None:
-    @patch("pennylane.workflow.qnode:QNode.__call__", "program capture is not refused")
-    def call(original: Callable, qnode: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if is_ours(qnode.diff_method):
-            refuse_compilation()
-        return original(qnode, *args, **kwargs)
-
     @patch("pennylane.pulse:ParametrizedEvolution.__call__", "a pulse's errors are less clear")
     def set_pulse(original: Callable, pulse: Any, params: Any, *args: Any, **kwargs: Any) -> Any:
         leaves = qml.pytrees.flatten(params)[0] if owner() == "ours" else []

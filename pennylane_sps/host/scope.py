@@ -28,6 +28,9 @@ class Scope:
             return function(*args, **kwargs)
         finally:
             _current.reset(token)
+            for sentence, terms in reversed(self.pruned):
+                sentence.clear()
+                sentence.update(terms)
 
 
 # Kept on PennyLane, so that functions from an earlier import of the package share it.

@@ -41,16 +41,6 @@ _twins: dict[int, Twin] = {}
 def install() -> None:
     harm = "the import can change the results of other QNodes"
 
-    @patch("pennylane.workflow.qnode:QNode.__call__", harm)
-    def call(original: Callable, qnode: Any, /, *args: Any, **kwargs: Any) -> Any:
-        own = Scope("ours" if scope.is_ours(qnode.diff_method) else "other")
-        try:
-            return own.run(original, qnode, *args, **kwargs)
-        finally:
-            for sentence, terms in reversed(own.pruned):
-                sentence.clear()
-                sentence.update(terms)
-
     @patch("pennylane.workflow.qnode:QNode.construct", harm)
     def construct(original: Callable, qnode: Any, *args: Any, **kwargs: Any) -> Any:
         qnode._tape = _scope_of(qnode).run(_record, original, qnode, *args, **kwargs)

@@ -18,16 +18,6 @@ def redirect(transform: Any, handler: Callable) -> None:
         return own.default_qnode_transform(qnode, args, kwargs)
 
 
-def intercept_calls(handler: Callable) -> None:
-    """A call to a QNode of ours with transforms becomes ``handler(stock, qnode, args, kwargs)``."""
-
-    @patch("pennylane.workflow.qnode:QNode.__call__", "qml.metric_tensor can be wrong")
-    def call(original: Callable, qnode: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if is_ours(qnode.diff_method) and len(qnode.compile_pipeline):
-            return handler(original, qnode, args, kwargs)
-        return original(qnode, *args, **kwargs)
-
-
 def with_pipeline(qnode: Any, steps: list) -> Any:
     changed = copy(qnode)
     changed._compile_pipeline = type(qnode.compile_pipeline)()
