@@ -15,7 +15,7 @@ Range = tuple[float, float]
 _ANY: Range = (-math.inf, math.inf)
 _SPACING = 50  # ns, the least between two points of the grid
 _MHZ = 2 * math.pi * 1e6  # in rad/s
-_SIMULATOR_STEPS = 99
+_SIMULATOR_STEPS = 99  # between the 100 times that the plugin asks Braket's simulator for
 
 
 @dataclass(frozen=True)
@@ -34,18 +34,23 @@ class Analog:
     resolution: float = 0.0  # of the amplitude. If there is one, the drive starts and ends at rest.
     duration: Range = _ANY
     most_atoms: float = math.inf
-    least_spacing: float = 0.0
+    least_spacing: float = 0.0  # between any two atoms
+    least_row_spacing: float = 0.0  # between two atoms whose second coordinates differ
+    position_resolution: float = 0.0  # to which the plugin rounds the coordinates
     area: tuple[float, float] = (math.inf, math.inf)
     steps: int | None = None  # for a simulator, in each of which it holds the Hamiltonian fixed
 
     def grid(self, duration: float) -> np.ndarray:
-        """Whole nanoseconds. The rounding is the plugin's, as a shape may jump at one of them."""
+        """The times at which the plugin samples a pulse, which are whole nanoseconds.
+
+        The arithmetic rounds exactly as the plugin's does, since a shape may jump at one of them.
+        """
         end = duration * 1e3
         return np.linspace(0, end, int(end // _SPACING) + 1, dtype=int) / 1e9 * 1e6
 
 
 def analog_of(device: Any) -> Analog | None:
-    """For one of Braket's devices."""
+    """The limits of one of Braket's analog devices, or None for any other device."""
     if not hasattr(device, "create_ahs_program"):
         return None
     stated = getattr(device, "hardware_capabilities", None)
@@ -84,6 +89,8 @@ def _machine(rydberg: Any, lattice: Any) -> Analog:
         duration=_scaled((drive.timeMin, drive.timeMax), 1e6),
         most_atoms=lattice.geometry.numberSitesMax,
         least_spacing=float(lattice.geometry.spacingRadialMin) * 1e6,
+        least_row_spacing=float(lattice.geometry.spacingVerticalMin) * 1e6,
+        position_resolution=float(lattice.geometry.positionResolution) * 1e6,
         area=_scaled((lattice.area.width, lattice.area.height), 1e6),
     )
 

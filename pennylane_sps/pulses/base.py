@@ -58,9 +58,6 @@ class Pulse(Gate):
             raise ValueError(f"{NAME} has a NaN or infinite parameter or time. Check its inputs.")
         return values
 
-    def frozen(self) -> Gate:
-        return self
-
     def adjoint(self) -> Self:
         return self.between(self.stop, self.start)
 

@@ -1,19 +1,20 @@
 """The operation that a Rydberg pulse is lifted into on an analog device."""
 
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
+from pennylane.pulse import HardwareHamiltonian, HardwarePulse
+from pennylane.pulse.rydberg import RydbergSettings
+from pennylane.wires import Wires
 
 from ..arrays import Tensor
 from ..devices.analog import Analog
 from ..gates.base import Shift, Term, Unsupported
 from ..gates.directions import distinct_directions
-from ..host.recording import decomposes_in_graph, queued
+from ..host.recording import decomposes_in_graph, queued, quietly
 from . import jumps
 from .base import Pulse
 from .headroom import Headroom
@@ -30,13 +31,34 @@ class Drive(Unique):
     """The fields of a Rydberg pulse, in the order of a schedule's rows, and what they act on."""
 
     shapes: Shapes
-    hamiltonian: Any  # with a `sampled` shape for each field
-    groups: np.ndarray  # the number of atoms under each local detuning, then under none
+    atoms: RydbergSettings
+    wires: Wires  # of the global drive
+    local_wires: tuple[Wires, ...]  # of each local detuning
+
+    @property
+    def groups(self) -> np.ndarray:
+        """The number of atoms under each local detuning, then under none."""
+        sizes = [len(wires) for wires in self.local_wires]
+        return np.array([*sizes, len(self.wires) - sum(sizes)])
+
+    def hamiltonian(self) -> HardwareHamiltonian:
+        """What the device reads: the atoms, and pulses whose parameters are tables of samples.
+
+        It leaves out the operators of PennyLane's drives, whose coefficients do not pickle.
+        """
+        pulses = [HardwarePulse(_nearest_sample, _nearest_sample, _nearest_sample, self.wires)]
+        pulses += [HardwarePulse(0.0, 0.0, _nearest_sample, wires) for wires in self.local_wires]
+        terms = [_refuse_to_integrate], [qml.Identity(self.wires)]
+        return HardwareHamiltonian(*terms, pulses=pulses, settings=self.atoms)
 
 
-def sampled(table: Tensor, time: Tensor) -> Tensor:
-    """A pulse shape from rows of times and values, for a device that asks only at those."""
+def _nearest_sample(table: Tensor, time: Tensor) -> Tensor:
+    """A pulse shape from a row of times and a row of values. The device asks only at those."""
     return table[1][abs(table[0] - time).argmin()]
+
+
+def _refuse_to_integrate(table: Tensor, time: Tensor) -> Tensor:
+    raise ValueError(f"{NAME} was sampled for an analog device. Run its tape on that device.")
 
 
 @decomposes_in_graph
@@ -81,6 +103,11 @@ class AnalogEvolution(Pulse):
         Headroom(self._register, fields).check()
         return fields, slopes
 
+    def frozen(self) -> Operator:
+        """The sampled program. It holds nothing of JAX, so it pickles for a process pool."""
+        with quietly():
+            return self if self.is_live else self._program(self._sampled()[0])
+
     def decomposition(self) -> list[Operator]:
         return queued(lambda: [self._program(self._sampled()[0])])
 
@@ -88,8 +115,8 @@ class AnalogEvolution(Pulse):
         times = self._register.times
         tables = [np.array([times, row]) for row in folded(fields, self._device)]
         window = [0.0, self._duration]
-        # PennyLane's cache tells programs apart by rounded values, and by their Hamiltonian's id.
-        return qml.pulse.ParametrizedEvolution(copy(self.drive.hamiltonian), tables, window)
+        # Each gets a new Hamiltonian: PennyLane's cache compares only rounded values and its id.
+        return qml.pulse.ParametrizedEvolution(self.drive.hamiltonian(), tables, window)
 
     def built_in_values(self) -> list[np.ndarray]:
         return [self.drive.groups]

@@ -124,6 +124,9 @@ class ShapedEvolution(Integrated):
     def span(self) -> tuple[float, float]:
         return tuple(self.waveform.envelope.edges[[0, -1]])
 
+    def frozen(self) -> "ShapedEvolution":
+        return self
+
     def built_in_values(self) -> list[np.ndarray]:
         return [self.waveform.controls, self.waveform.envelope.series]
 

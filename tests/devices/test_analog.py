@@ -1,5 +1,7 @@
 """Braket's Rydberg devices. Nothing here leaves the process."""
 
+import pickle
+from concurrent.futures import Executor, Future
 from decimal import Decimal
 from types import SimpleNamespace
 from unittest.mock import Mock
@@ -101,7 +103,12 @@ def machine(monkeypatch):
         timeMin="0",
         timeMax="4e-6",
     )
-    geometry = decimals(spacingRadialMin="4e-6", positionResolution="1e-8", numberSitesMax="256")
+    geometry = decimals(
+        spacingRadialMin="4e-6",
+        spacingVerticalMin="2.5e-6",
+        positionResolution="1e-8",
+        numberSitesMax="256",
+    )
     lattice = SimpleNamespace(geometry=geometry, area=decimals(width="75e-6", height="76e-6"))
 
     class Paradigm(dict):
@@ -118,6 +125,8 @@ def machine(monkeypatch):
     )
 
     def check(program):
+        rows = sorted({y for _, y in program.setup.ahs_register.sites})
+        assert (np.diff(rows) >= geometry.spacingVerticalMin).all()
         (fields,) = program.hamiltonian.drivingFields
         (times, amplitude), phase = series(fields.amplitude), series(fields.phase)[1]
         detuning = series(fields.detuning)[1]
@@ -276,6 +285,69 @@ def test_a_machine_is_sent_nothing_past_its_limits(machine, shape, x, duration, 
     with pytest.raises(ValueError, match=match):
         jax.grad(ours(circuit, machine, 100, rule=sps.Auto()))(jnp.array(x))
     assert not machine.sent
+
+
+def atoms_at(positions, extra=None):
+    def circuit(x):
+        atoms = qml.pulse.rydberg_interaction(positions)
+        hamiltonian = atoms + drive(modes, 0.0, 0.4, [0, 1])
+        qml.evolve(hamiltonian if extra is None else hamiltonian + extra(x))([x], T)
+        return qml.expval(OBSERVABLE)
+
+    return circuit
+
+
+@pytest.mark.parametrize(
+    "second, match",
+    [([9, 1], "rows of atoms"), ([9, -2.49], "rows of atoms"), ([3, 0], "4 µm or more apart")],
+)
+def test_atoms_too_close_are_refused_before_the_first_shot(machine, second, match):
+    with pytest.raises(ValueError, match=match):
+        ours(atoms_at([[0, 0], second]), machine, 100)(jnp.array([1.0, 0.0]))
+    assert not machine.sent
+
+
+@pytest.mark.parametrize("second", [[9, 0], [9, 1e-15], [9, 0.004], [9, 2.5], [9, 2.496]])
+def test_rows_count_as_the_machine_rounds_them(machine, second):
+    ours(atoms_at([[0, 0], second]), machine, 100)(jnp.array([1.0, 0.0]))
+    assert machine.sent == [100]
+
+
+@pytest.mark.parametrize("extra", [lambda x: x[0] * Z(0), lambda x: 0.3 * Z(0) @ Z(1)])
+def test_a_term_that_the_device_would_ignore_is_refused(extra):
+    with pytest.raises(ValueError, match="no other term"):
+        ours(atoms_at([[0, 0], [0, 9]], extra), simulator(), 100)(jnp.array([1.0, 0.0]))
+
+
+class Pickling(Executor):
+    """Passes every task through pickle, as a process pool does."""
+
+    def submit(self, *task):
+        function, *arguments = pickle.loads(pickle.dumps(task))
+        future = Future()
+        future.set_result(function(*arguments))
+        return future
+
+
+def test_analog_tapes_pickle(monkeypatch):
+    """The trained observable adds the unshifted pulse to the shifted ones."""
+
+    def circuit(x):
+        qml.evolve(ATOMS + drive(constant, 0.0, 0.4, [0, 1]) + local(0))([x[0], 2.0], T)
+        return qml.expval(x[1] * Z(0))
+
+    x, answering = jnp.array([0.3, 0.8]), simulator()
+    expected = differences(values_of(circuit), x)
+
+    def execute(device, tape):
+        answering._global_pulse_idx = device._global_pulse_idx
+        return answering._execute_circuit(tape)
+
+    monkeypatch.setattr(ahs_device.BraketLocalAhsDevice, "_execute_circuit", execute)
+    qnode = ours(circuit, "braket.local.ahs", wires=2, rule=sps.Auto())
+    found = sps.estimate_gradient(qnode, total_shots=40_000, executor=Pickling())(x)
+    assert (abs(found.value - expected) < 5 * found.std_error).all()
+    assert (5 * found.std_error < abs(expected) / 2).all()
 
 
 PLAIN = drive(constant, 0.0, 0.4, [0, 1])
