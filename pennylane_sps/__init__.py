@@ -5,6 +5,7 @@ Importing this package registers ``diff_method="stochastic-shift"`` with PennyLa
 
 from . import drop_in as _drop_in
 from .control import fourier_amplitudes, gate_fidelity, piecewise_evolution
+from .devices.failures import JobFailedError
 from .estimation.api import estimate_gradient, grad
 from .estimation.result import Cost, GradientEstimate
 from .lifting.lindblad import LindbladEvolution
@@ -30,6 +31,7 @@ __all__ = [
     "EffectiveGenerator",
     "GradientEstimate",
     "HadamardTest",
+    "JobFailedError",
     "LindbladEvolution",
     "Nyquist",
     "Overshifted",

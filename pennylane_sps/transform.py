@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import pennylane as qml
-from pennylane.devices import Device
+from pennylane.devices import Device, ExecutionConfig
 from pennylane.gradients.gradient_transform import contract_qjac_with_cjac
 from pennylane.tape import QuantumScript
 
@@ -26,7 +26,7 @@ from .plan.arguments import Argnum
 from .plan.conditions import check_shots
 from .plan.options import NAMES, Options, Target
 from .plan.readout import has_gradient
-from .running.sending import Execute, send
+from .running.sending import Preprocess, Sender
 from .tapes.postprocessing import Postprocess, joined, only
 from .tapes.values import in_one_framework
 
@@ -125,6 +125,7 @@ def _stochastic_shift(
         max_circuits: the most circuits that one gradient may take.
         min_shots: the fewest shots of any one circuit. Fewer split times are drawn to keep it.
         max_shots: the most shots of any one circuit. One that needs more is sent several times.
+        retries: how often a job that the provider reports as failed is sent again.
         progress: whether a long run shows a bar. By default, in a terminal or a notebook.
         device: where the tapes will run. A QNode fills it in; a tape is not batched without it.
 
@@ -196,9 +197,12 @@ def _hidden_values(tapes: Sequence[QuantumScript]) -> list[arrays.Tensor]:
     return [value for tape in tapes for op in tape.operations for value in all_values(op)]
 
 
-def _send(execute: Execute, tapes: Sequence[QuantumScript], given: dict[str, Any]) -> Sequence[Any]:
-    options, target = _parse(given["device"], {k: given[k] for k in given.keys() - _OWN_KEYWORDS})
-    return send(execute, tapes, options.billing_on(target.device), target.device, options.progress)
+def _send(
+    tapes: Sequence[QuantumScript], device: Device, preprocess: Preprocess, config: ExecutionConfig
+) -> Sequence[Any]:
+    given = config.gradient_keyword_arguments
+    options = Options.parse({name: given[name] for name in given.keys() - _OWN_KEYWORDS})
+    return tuple(Sender(device, options, lambda *_: (preprocess, config))(tapes))
 
 
 install(stochastic_shift, Target, _hidden_values, refusals.check_foreign_transform, _send)

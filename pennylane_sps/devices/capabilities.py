@@ -19,6 +19,7 @@ class Capabilities:
     rounding_error: float = _DOUBLE  # of an exact expectation value, per unit of its norm
     jobs_by_shots: bool = False  # a batch is one job if its tapes have equal shots
     job_per_tape: bool = False  # it cannot batch
+    queues: bool = False  # each job waits its turn at a provider, so an executor makes no more
     most_shots: int | None = None  # of one circuit, where the device states a limit
     default_shots: int | None = None  # what it samples when it is given none
     evolves: bool = False  # it applies our evolutions itself, exactly and at any width
@@ -29,9 +30,14 @@ class Capabilities:
     analog: Analog | None = None  # if it runs one pulse and no gate
 
 
+_DEFAULT_QUBIT = Capabilities(evolves=True)
+
+
 def capabilities_of(device: Any) -> Capabilities:
     if device is None:
         return Capabilities()
+    if type(device) is qml.devices.DefaultQubit:  # asked several times in each gradient
+        return _DEFAULT_QUBIT
     own = bare(device)
     is_old_style = isinstance(own, qml.devices.LegacyDevice)
     declared = getattr(own if is_old_style else own.capabilities, "operations", None)
@@ -49,14 +55,20 @@ def capabilities_of(device: Any) -> Capabilities:
         case "pennylane_qiskit":
             return _qiskit(own, found)
         case "pennylane_ionq":
-            return replace(found, takes_ising="IsingZZ" in own.operations)
+            return replace(found, queues=True, takes_ising="IsingZZ" in own.operations)
     return found
+
+
+def untransformed(device: Any) -> Any:
+    """The device without the transforms that were applied to it, which only preprocess."""
+    while hasattr(type(device), "original_device"):
+        device = device.original_device
+    return device
 
 
 def bare(device: Any) -> Any:
     """The plugin's own object, without the transforms and the facade around it."""
-    while "_original_device" in getattr(device, "__dict__", ()):
-        device = device._original_device
+    device = untransformed(device)
     return getattr(device, "target_device", device)
 
 
@@ -75,7 +87,8 @@ def _braket(device: Any, found: Capabilities) -> Capabilities:
     return replace(
         found,
         jobs_by_shots=batches,
-        job_per_tape=not batches,
+        job_per_tape=not has_program_sets,
+        queues=True,
         most_shots=most if 0 < most < 2**31 else None,
         samples_wires=False,
         analog=analog_of(device),
@@ -95,6 +108,7 @@ def _qiskit(device: Any, found: Capabilities) -> Capabilities:
     return replace(
         found,
         job_per_tape=is_remote,
+        queues=is_remote,
         most_shots=None if takes_matrices else getattr(limits, "max_shots", None) or None,
         default_shots=default_shots,
         takes_matrices=takes_matrices,
@@ -103,10 +117,10 @@ def _qiskit(device: Any, found: Capabilities) -> Capabilities:
 
 def adds_noise(device: Any) -> bool:
     """Whether ``qml.add_noise`` or ``qml.noise.insert`` was applied to the device itself."""
-    while "_original_device" in getattr(device, "__dict__", ()):
+    while hasattr(type(device), "original_device"):
         if device.transform in (qml.add_noise, qml.noise.insert):
             return True
-        device = device._original_device
+        device = device.original_device
     return False
 
 

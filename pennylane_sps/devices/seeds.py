@@ -8,13 +8,18 @@ import numpy as np
 import pennylane as qml
 from pennylane.measurements import ClassicalShadowMP, MeasurementProcess, ShadowExpvalMP
 
+from ..arrays import fingerprint, is_abstract
 from .capabilities import bare, plugin_of
 
 
-def replays_shots(device: Any) -> bool:
-    """Whether each call to the device starts again from the same random numbers."""
-    fixed = (getattr(device, name, None) for name in ("_prng_key", "noise_seed"))
-    return any(own is not None for own in fixed) or _has_qiskit_seed(device)
+def fixed_seed(device: Any) -> int | None:
+    """The seed from which each call to the device starts again, or None if its calls differ."""
+    if (key := getattr(device, "_prng_seed", None)) is not None:
+        import jax
+
+        return 0 if is_abstract(key) else fingerprint([np.asarray(jax.random.key_data(key))])
+    seed = getattr(device, "noise_seed", None)
+    return _qiskit_seed(device) if seed is None else seed
 
 
 def reseeded(device: Any, seed: int) -> Any:
@@ -27,9 +32,13 @@ def reseeded(device: Any, seed: int) -> Any:
     for name in ("_prng_key", "_prng_seed", "_statevector", "_current_job"):
         if hasattr(twin, name):
             setattr(twin, name, None)
+    if is_abstract(key := getattr(device, "_prng_seed", None)):  # jax.jit traces the sampling
+        import jax
+
+        twin._prng_key = twin._prng_seed = jax.random.fold_in(key, _small(seed))
     if getattr(twin, "noise_seed", None) is not None:
         twin.noise_seed = _small(seed)
-    if _has_qiskit_seed(twin):  # a job's own seed overrides that of the back end, which is shared
+    if _qiskit_seed(twin) is not None:  # a job's seed overrides that of the shared back end
         if hasattr(twin, "run_args"):
             twin.run_args = {**twin.run_args, "seed_simulator": _small(seed)}
         else:
@@ -47,13 +56,13 @@ def device_entropy(device: Any) -> int | None:
     return None
 
 
-def _has_qiskit_seed(device: Any) -> bool:
+def _qiskit_seed(device: Any) -> int | None:
     if plugin_of(device) != "pennylane_qiskit":
-        return False
+        return None
     own = bare(device)
     given = own.run_args if hasattr(own, "run_args") else _simulator_options(own._kwargs)
     seeds = given.get("seed_simulator"), own.backend.options.get("seed_simulator")
-    return any(isinstance(seed, int | np.integer) for seed in seeds)
+    return next((int(seed) for seed in seeds if isinstance(seed, int | np.integer)), None)
 
 
 def _simulator_options(options: dict) -> dict:

@@ -21,8 +21,7 @@ from ..plan.conditions import check_shots
 from ..plan.linearise import linearise
 from ..plan.options import Options
 from ..plan.seeding import draws_for, identify
-from ..running.progress import progress_bar
-from ..running.runner import TASKS, Runner
+from ..running.sending import TASKS, Sender
 from ..sampling.draws import Draws
 from .cost import cost_of_rounds
 from .error_bars import FlatEstimate, combined
@@ -165,19 +164,17 @@ class GradientEstimator:
     def _measure(
         self, estimator: Estimator, budget: int | None, draws: Draws, experiments: list[Experiment]
     ) -> FlatEstimate:
-        runner = Runner(self.qnode, self.executor, draws.rng)
+        send = Sender.of(self.qnode, self.options, draws.rng, self.executor)
         total = budget if self.precision is None else None
         unit = "shot" if budget or self.precision else "circuit"
-        with progress_bar(total, unit, self.options.progress) as advance:
+        with send.progress(total, unit):
 
             def run(shots: int | None, circuits: int) -> FlatEstimate:
                 experiments.append(
                     Experiment(estimator, shots, circuits, self.precision is not None)
                 )
                 least_tapes = 1 if self.executor is None else TASKS
-                return experiments[-1].run(
-                    draws, lambda tapes, read: runner(tapes, advance, read), least_tapes
-                )
+                return experiments[-1].run(draws, send, least_tapes)
 
             if self.precision is None:
                 return run(budget, self.options.max_circuits)

@@ -18,7 +18,7 @@ def install(
     target: Callable[[Any, int], Any],
     hidden_values: Callable[[Sequence[Any]], list],
     check_tape: Callable[[Any, Any], None],
-    send: Callable[[Callable, Sequence[Any], Any], Sequence[Any]],
+    send: Callable[[Sequence[Any], Any, Any, Any], Sequence[Any]],
 ) -> None:
     """Make ``transform`` a diff_method, and trainable sums safe to write."""
     _register(transform, target, hidden_values)
@@ -111,10 +111,9 @@ def _watch_qnodes(check_tape: Callable) -> None:
 def _watch_batches(send: Callable) -> None:
     @patch("pennylane.workflow.run:_make_inner_execute", "a gradient can take more jobs")
     def make(original: Callable, device: Any, program: Any, config: Any = None) -> Callable:
-        execute = original(device, program, config)
         if config is None or not is_ours(config.gradient_method):
-            return execute
-        return lambda tapes: send(execute, tapes, config.gradient_keyword_arguments)
+            return original(device, program, config)
+        return lambda tapes: send(tapes, device, program, config)
 
 
 def _trace_by_public_jax() -> None:

@@ -16,8 +16,7 @@ from ..plan.linearise import Linearised
 from ..plan.options import Options, Target
 from ..plan.sites import Site, find_sites
 from ..rules.base import Recipe
-from ..running.progress import progress_bar
-from ..running.runner import Runner
+from ..running.sending import Sender
 from ..sampling.draws import Draws
 from ..tapes.postprocessing import joined
 from .covariances import Rotations
@@ -102,8 +101,9 @@ class Metric:
             covariances = self.rotations.request(layered, shots)
         Batch.deal([batch, layered], self._billing)
         tapes, collect = joined([(own.tapes(), own.collect) for own in (batch, layered)], tuple)
-        with progress_bar(None, "shot" if shots else "circuit", self.options.progress) as advance:
-            overlaps, outcomes = collect(Runner(qnode, None, draws.rng)(tapes, advance))
+        send = Sender.of(qnode, self.options, draws.rng)
+        with send.progress(None, "shot" if shots else "circuit"):
+            overlaps, outcomes = collect(send(tapes))
         tensor = np.zeros((self.arguments.size,) * 2)
         for (left, right, kept), finish in zip(self.pairs, finishes, strict=True):
             block = kept * finish(overlaps[0]) * (1 if left[1] is right[1] else 2)

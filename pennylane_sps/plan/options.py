@@ -62,6 +62,7 @@ class Options:
     max_circuits: int = DEFAULT_MAX_CIRCUITS
     min_shots: int | None = None
     max_shots: int | None = None
+    retries: int = 2
     progress: bool | None = None
     is_sampler_open: bool = False  # the user has set neither sampler nor num_samples
 
@@ -88,6 +89,10 @@ class Options:
         check_count("min_shots", self.min_shots)
         check_count("max_shots", self.max_shots)
         check_size("trotter_error", self.trotter_error)
+        if not (is_integer(self.retries) and self.retries >= 0):
+            raise ValueError(
+                f"retries={self.retries!r} is not valid. Give an integer of 0 or more."
+            )
         if not isinstance(self.rule, Rule):
             raise ValueError(
                 f"rule={self.rule!r} is not a rule. Give an instance: sps.Auto(), "

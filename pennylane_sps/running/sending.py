@@ -1,109 +1,169 @@
-"""The last step before the device, for the forward and gradient tapes of our QNodes."""
+"""The one way from tapes to a device and back, for `diff_method`, the estimates and the metric."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
-from pennylane.devices import Device
+import numpy as np
+import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig, MCMConfig
 from pennylane.tape import QuantumScript
 
-from ..devices.billing import Billing
-from ..devices.seeds import replays_shots
+from ..devices.capabilities import capabilities_of
 from ..devices.simulators import Simulator, simulator_of
+from ..devices.submitting import submit
 from ..host.recording import quietly
 from ..lifting.observables import unpadded
-from ..plan.batches import CHUNK_BYTES
+from ..plan.options import Options
 from ..pulses.rydberg import AnalogEvolution
-from ..simulator.folding import Folder, circuit_of, written_out
-from ..simulator.register import wires_of
-from ..tapes.postprocessing import joined, only
-from .jobs import as_jobs, cost_of
+from ..simulator.folding import Folder, written_out
+from ..tapes.postprocessing import Postprocess, joined, only
+from .dispatch import Dispatch, Read
+from .jobs import cost_of, cut, jobs_within_limits, jobs_within_memory
+from .ledger import recorded
 from .pooling import pooled
 from .progress import progress_bar
+from .workers import Worker
 
-_MAX_CIRCUITS = 4096  # in one call to a simulator, unless a single tape has more
-_MAX_TAPES = 256
-_ONE_CALL_BYTES = 2**30  # of states, for a simulator that must get everything at once
+TASKS = 8  # the jobs that an executor gets of one batch: enough for the cores of a workstation
 
-Execute = Callable[[Sequence[QuantumScript]], Sequence[Any]]
-
-
-def send(
-    execute: Execute,
-    tapes: Sequence[QuantumScript],
-    billing: Billing,
-    device: Device,
-    progress: bool | None,
-) -> Sequence[Any]:
-    """Run the tapes within the limits on shots and memory, in as few jobs as those allow."""
-    most = billing.most or math.inf
-    with quietly():
-        parts = [
-            pooled(tape, billing) if (tape.shots.total_shots or 0) > most else ([tape], only)
-            for tape in map(unpadded, map(_as_program, tapes))
-        ]
-    pieces, combine = joined(parts, tuple)
-    simulator = simulator_of(device)
-    calls = as_jobs(pieces) if billing.jobs_by_shots else portions(pieces, simulator)
-    if simulator and replays_shots(device) and any(tape.shots for tape in pieces):
-        calls = [list(range(len(pieces)))]  # a second call would repeat the first one's shots
-        if sum(_bytes(tape, simulator) for tape in pieces) > _ONE_CALL_BYTES:
-            simulator = None
-    run = Sender(simulator)
-    if len(calls) < 2:
-        return combine(run(execute, pieces))
-    results: dict[int, Any] = {}
-    with progress_bar(cost_of(pieces)[0], "circuit", progress) as advance:
-        for call in calls:
-            own = [pieces[index] for index in call]
-            results.update(zip(call, run(execute, own), strict=True))
-            advance(cost_of(own)[0])
-    return combine([results[index] for index in range(len(pieces))])
+Prepared = tuple[Sequence[QuantumScript], Postprocess]
+Preprocess = Callable[[Sequence[QuantumScript]], Prepared]
+Setup = Callable[[Device, Sequence[QuantumScript]], tuple[Preprocess, ExecutionConfig]]
 
 
 class Sender:
-    """Makes calls to one device. A simulator's calls share the work on their common gates."""
+    """Runs batches of tapes on one device: within its limits, in few jobs, and past failures.
 
-    def __init__(self, simulator: Simulator | None) -> None:
-        self._fold = None if simulator is None else Folder(simulator)
+    Args:
+        device: where the tapes run.
+        options: of these, ``min_shots``, ``max_shots``, ``retries`` and ``progress`` count.
+        setup: takes the device and some tapes. It returns the device's preprocessing and the
+            configuration to execute with. For an executor it must pickle.
+        rng: seeds the jobs of a device that would otherwise repeat its shots. Without it, the
+            first job of a batch runs as the user seeded it, and the others follow from that seed.
+        executor: runs the jobs, each on a copy of the device.
+    """
 
-    def __call__(self, execute: Execute, tapes: Sequence[QuantumScript]) -> Sequence[Any]:
-        if self._fold is None:
-            return execute(tuple(map(written_out, tapes)))
-        folded, unpack = self._fold(tapes)
-        return unpack(execute(tuple(folded)))
+    def __init__(
+        self,
+        device: Device,
+        options: Options,
+        setup: Setup,
+        rng: np.random.Generator | None = None,
+        executor: Executor | None = None,
+    ) -> None:
+        self._device, self._options, self._setup = device, options, setup
+        self._rng, self._executor = rng, executor
+        self._billing = options.billing_on(device)
+        self._simulator = simulator_of(device)
+        # Jobs that run here share one folder, and so the work on their common gates.
+        self._folder = Folder(self._simulator) if self._simulator and executor is None else None
+        self._advance: Callable[[int, int], Any] | None = None
+
+    @staticmethod
+    def of(
+        qnode: qml.QNode,
+        options: Options,
+        rng: np.random.Generator | None = None,
+        executor: Executor | None = None,
+    ) -> "Sender":
+        """A sender for tapes of plain numbers, with the QNode's device and settings."""
+        settings = {key: qnode.execute_kwargs[key] for key in ("mcm_method", "postselect_mode")}
+        return Sender(qnode.device, options, partial(_plain_setup, **settings), rng, executor)
+
+    def __call__(self, tapes: Sequence[QuantumScript], read: Read | None = None) -> list[Any]:
+        """One result for each tape.
+
+        ``read(index, result)`` returns what to keep of a tape's result. It is called as soon as
+        that tape and those before it have finished, so that samples do not pile up.
+        """
+        if not tapes:
+            return []
+        with recorded(tapes, self._planned) as dispatch:
+            execute, retries = dispatch.execute, self._options.retries
+            worker = Worker(self._device, execute, self._rng, self._executor)
+            if self._advance is not None or len(dispatch.jobs) < 2:
+                return dispatch.run(worker, retries, read, self._advance)
+            with self.progress(cost_of(dispatch.circuits)[0], "circuit"):
+                return dispatch.run(worker, retries, read, self._advance)
+
+    def num_jobs(self, tapes: Sequence[QuantumScript]) -> int:
+        """The jobs that these tapes would take, if none fails. Nothing runs."""
+        if not tapes:
+            return 0
+        dispatch = self._planned(tapes)
+        is_task_each = capabilities_of(self._device).job_per_tape
+        return len(dispatch.circuits if is_task_each else dispatch.jobs)
+
+    @contextmanager
+    def progress(self, total: int | None, unit: str) -> Iterator[None]:
+        """One progress bar for all the batches of a block. ``unit`` is "shot" or "circuit"."""
+        with progress_bar(total, unit, self._options.progress) as advance:
+            self._advance = lambda circuits, shots: advance(shots if unit == "shot" else circuits)
+            try:
+                yield
+            finally:
+                self._advance = None
+
+    def _planned(self, tapes: Sequence[QuantumScript]) -> Dispatch:
+        """All the jobs of a batch. Whatever the device cannot take is refused here."""
+        with quietly():
+            parts = [self._within_shots(unpadded(_as_program(tape))) for tape in tapes]
+        if self._simulator is None:
+            # Limits apply to circuits as the device gets them: decomposed, one basis in each.
+            preprocess, config = self._setup(self._device, tapes)
+            parts = [_preprocessed(*part, preprocess) for part in parts]
+            execute = partial(submit, config)
+        else:
+            execute = partial(_simulate, self._setup, self._simulator, self._folder)
+        circuits = [circuit for pieces, _ in parts for circuit in pieces]
+        capabilities = capabilities_of(self._device)
+        if self._simulator is None:
+            jobs = jobs_within_limits(circuits, capabilities)
+        else:
+            jobs = jobs_within_memory(circuits, self._simulator)
+        if self._executor is not None and not capabilities.queues:
+            jobs = cut(jobs, len(circuits) // TASKS or 1)
+        return Dispatch(parts, jobs, execute)
+
+    def _within_shots(self, tape: QuantumScript) -> Prepared:
+        most = self._billing.most
+        is_over = most is not None and (tape.shots.total_shots or 0) > most
+        return pooled(tape, self._billing) if is_over else ([tape], only)
 
 
-def portions(tapes: Sequence[QuantumScript], simulator: Simulator | None) -> list[list[int]]:
-    """The indices of the tapes, in calls that each take a simulator a bounded amount of memory."""
-    if simulator is None:
-        return [list(range(len(tapes)))]
-    return list(_portions(tapes, simulator))
+def _plain_setup(
+    device: Device, tapes: Sequence[QuantumScript], mcm_method: Any, postselect_mode: Any
+) -> tuple[Preprocess, ExecutionConfig]:
+    """What ``qml.execute`` sets up when nothing is differentiated."""
+    mode = postselect_mode if tapes[0].shots else None
+    config = ExecutionConfig(mcm_config=MCMConfig(mcm_method=mcm_method, postselect_mode=mode))
+    config = device.setup_execution_config(config, tapes[0])
+    return device.preprocess_transforms(config), config
 
 
-def _portions(tapes: Sequence[QuantumScript], simulator: Simulator) -> Iterator[list[int]]:
-    call: list[int] = []
-    load = 0.0
-    for index, tape in enumerate(tapes):
-        share = max(
-            _bytes(tape, simulator) / CHUNK_BYTES,
-            (tape.batch_size or 1) / _MAX_CIRCUITS,
-            1 / _MAX_TAPES,
-        )
-        if call and load + share > 1:
-            yield call
-            call, load = [], 0.0
-        call.append(index)
-        load += share
-    yield call
+def _preprocessed(
+    tapes: Sequence[QuantumScript], combine: Postprocess, preprocess: Preprocess
+) -> Prepared:
+    return joined([preprocess(tuple(map(written_out, tapes)))], lambda found: combine(found[0]))
 
 
-def _bytes(tape: QuantumScript, simulator: Simulator) -> int:
-    """Of the tape's states and samples."""
-    circuit = circuit_of(tape)
-    num_wires = len(wires_of(tape.operations) if circuit is None else circuit.wires)
-    samples = 8 * num_wires * (tape.shots.total_shots or 0)
-    return (simulator.state_bytes(num_wires) + samples) * (tape.batch_size or 1)
+def _simulate(
+    setup: Setup,
+    simulator: Simulator,
+    folder: Folder | None,
+    device: Device,
+    tapes: Sequence[QuantumScript],
+    _receipts: list,
+) -> Sequence[Any]:
+    """One job on a simulator. Folding is most of the work, so it is part of the job."""
+    folded, unpack = (folder or Folder(simulator))(tapes)
+    preprocess, config = setup(device, folded)
+    circuits, postprocess = preprocess(tuple(folded))
+    return unpack(postprocess(device.execute(circuits, config) if circuits else ()))
 
 
 def _as_program(tape: QuantumScript) -> QuantumScript:

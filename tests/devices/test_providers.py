@@ -12,7 +12,7 @@ from pennylane import numpy as pnp
 
 import pennylane_sps as sps
 from pennylane_sps.devices.capabilities import capabilities_of
-from pennylane_sps.devices.seeds import replays_shots, reseeded
+from pennylane_sps.devices.seeds import fixed_seed, reseeded
 
 SHOTS = 5000
 POINT = pnp.array([0.4, -0.8])
@@ -164,7 +164,7 @@ def test_a_fixed_seed_does_not_replay_shots(name, connect):
         return [tuple(found) for found in qml.execute([tape] * copies, own, cache=False)]
 
     before = run(device)
-    assert replays_shots(device)
+    assert fixed_seed(device) is not None
     first, second = run(reseeded(device, 10), copies=2), run(reseeded(device, 20))
     assert len({*before, *first, *second}) == 4
     assert run(reseeded(device, 20)) == second
@@ -175,9 +175,9 @@ def test_a_reseeded_remote_device_can_go_to_a_worker():
     from qiskit_aer import AerSimulator
 
     device = qml.device("qiskit.remote", wires=1, backend=AerSimulator())
-    assert not replays_shots(device)
+    assert fixed_seed(device) is None
     device.backend.set_options(seed_simulator=0)
-    assert replays_shots(pickle.loads(pickle.dumps(reseeded(device, 1))))
+    assert fixed_seed(pickle.loads(pickle.dumps(reseeded(device, 1)))) is not None
 
 
 def chain(n, time=1.0):

@@ -16,7 +16,7 @@ import pennylane_sps as sps
 from pennylane_sps.evolutions.unitary import PauliEvolution
 from pennylane_sps.kernels import propagate
 from pennylane_sps.plan import batches, memory
-from pennylane_sps.running import progress, sending
+from pennylane_sps.running import jobs, progress
 from pennylane_sps.simulator import segments
 
 SIMULATORS = ["default.qubit", "lightning.qubit", "default.mixed"]
@@ -322,7 +322,7 @@ def test_the_transform_shows_whole_circuits(device):
 @pytest.mark.parametrize("device", SIMULATORS)
 @pytest.mark.parametrize("gradient", [qml.grad, sps.grad])
 def test_no_call_holds_more_than_a_fixed_amount(device, gradient, calls, monkeypatch):
-    for module in (batches, sending):
+    for module in (batches, jobs):
         monkeypatch.setattr(module, "CHUNK_BYTES", 2048)
     point = np.array([0.3, 0.5])
     found = gradient(ours(slices, device, sampler="gauss", num_samples=40))(pnp.array(point))
@@ -330,16 +330,14 @@ def test_no_call_holds_more_than_a_fixed_amount(device, gradient, calls, monkeyp
     assert max(sum(tape[0].data[0].nbytes for tape in batch) for batch in calls[1:]) <= 2048
 
 
-def test_a_jax_key_gets_one_call_so_that_no_shots_repeat(calls, monkeypatch):
+def test_calls_to_a_device_with_a_jax_key_repeat_no_shots(calls, monkeypatch):
     import jax
 
-    monkeypatch.setattr(sending, "_MAX_CIRCUITS", 2)
+    monkeypatch.setattr(jobs, "_MAX_CIRCUITS", 2)
     device = qml.device("default.qubit", seed=jax.random.PRNGKey(0))
-    tape = qml.workflow.construct_tape(ours(slices))(np.ones(1)).copy(
-        measurements=[qml.expval(Z(0))], shots=10
-    )
-    qml.execute([tape] * 3, device, diff_method="stochastic-shift", interface="autograd")
-    assert len(calls) == 1
+    tape = qml.tape.QuantumScript([qml.H(0)], [qml.sample(wires=0)], shots=64)
+    found = qml.execute([tape] * 6, device, diff_method="stochastic-shift", interface="autograd")
+    assert len(calls) == 3 and len({samples.tobytes() for samples in found}) == 6
 
 
 @pytest.mark.parametrize(
@@ -348,7 +346,7 @@ def test_a_jax_key_gets_one_call_so_that_no_shots_repeat(calls, monkeypatch):
 )
 def test_progress_under_diff_method(option, is_terminal, shown, capsys, monkeypatch):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
-    monkeypatch.setattr(sending, "_MAX_CIRCUITS", 4)
+    monkeypatch.setattr(jobs, "_MAX_CIRCUITS", 4)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     jacobian(ours(slices, num_samples=2, progress=option), np.ones(3))
