@@ -53,7 +53,6 @@ def _expand(
     options, target = _parse(device, given)
     refuse_compilation()
     is_diff_method = target.max_diff is not None
-    tape = getattr(tape, "sent", tape) if is_diff_method else tape
     refusals.check_shadows(tape)
     lowering = replace(options.lowering_on(target.device), detaches=is_diff_method)
     # argnum counts the numbers as they were written, so then all stay on the tape.

@@ -71,20 +71,20 @@ class Experiment:
         return self.budget is None or self.budget > self._max_circuits
 
     def _design(self) -> _Design:
-        options, readings, widths = (
-            self.problem.options,
+        sampling, readings, widths = (
+            self.problem.plan.sampling,
             self.problem.readings,
             self.estimator.widths,
         )
-        sampler, paths = options.sampler, [reading.recipe.term.path for reading in readings]
+        sampler, paths = sampling.sampler, [reading.recipe.term.path for reading in readings]
         per_sign: list[int | None] = [None] * len(readings)
         if self.budget is not None:
             expected = self.estimator.expected_shots(self.budget // self.num_rounds)
             per_sign = np.maximum(1, expected // widths).astype(int).tolist()
         counts, limits = [], []
         for path, shots in zip(paths, per_sign, strict=True):
-            count = options.num_samples or options.default_count(path, shots)
-            if options.num_samples and path.is_random(sampler, count):
+            count = sampling.wanted(path, shots)
+            if sampling.num_samples and path.is_random(sampler, count):
                 count = max(1, count // self.num_rounds)
             if self._keeps_up and shots is not None:
                 count = max(count, path.count_to_keep_up(sampler, shots))
@@ -144,7 +144,7 @@ class Experiment:
 
     def result(self) -> FlatEstimate:
         """The estimate from the rounds that have finished."""
-        sampler, bounds, hidden = self.problem.options.sampler, [], []
+        sampler, bounds, hidden = self.problem.plan.sampling.sampler, [], []
         design = zip(self.design.counts, self.design.limits, self.design.is_random, strict=True)
         for index, (count, most, is_random) in enumerate(design):
             reading = self.problem.readings[index]

@@ -5,7 +5,7 @@ import uuid
 import warnings
 from concurrent.futures import Executor
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NoReturn
 
@@ -20,7 +20,7 @@ from ..plan.arguments import Argnum, Arguments
 from ..plan.conditions import check_shots
 from ..plan.linearise import linearise
 from ..plan.options import Options
-from ..plan.seeding import draws_for, identify
+from ..plan.seeding import identify
 from ..running.sending import TASKS, Sender
 from ..sampling.draws import Draws
 from .cost import cost_of_rounds
@@ -113,8 +113,7 @@ class GradientEstimator:
         experiment = Experiment(
             estimator, budget, self.options.max_circuits, self.precision is not None
         )
-        unspent = replace(estimator.problem.options, seed=deepcopy(self.options.seed))
-        rounds = experiment.drawn(draws_for(estimator.problem.tape, unspent))
+        rounds = experiment.drawn(estimator.problem.plan.draws(deepcopy(self.options.seed)))
         return cost_of_rounds(estimator.problem, [allocation for allocation, _ in rounds])
 
     def __call__(self, *args: Any, **kwargs: Any) -> GradientEstimate:
@@ -142,7 +141,7 @@ class GradientEstimator:
         if not problem.readings:
             return estimate(FlatEstimate(problem.offset, np.zeros(problem.size), 0, 0))
         try:
-            draws = draws_for(problem.tape, problem.options)
+            draws = problem.plan.draws()
             found = self._measure(estimator, budget, draws, experiments)
         except BaseException as error:  # a keyboard interrupt too
             done = [experiment.result() for experiment in experiments if experiment.rounds]

@@ -18,14 +18,13 @@ from ..gates.base import Term
 from ..host.recording import quietly
 from ..kernels.pauli import PauliSum
 from ..plan.batches import Batch, Family, state_size
-from ..plan.conditions import least_shots
 from ..plan.linearise import Linearised
-from ..plan.memory import check_memory
 from ..plan.options import Options
+from ..plan.planner import Plan
 from ..plan.readout import Observable
-from ..plan.sharing import Surroundings
-from ..plan.sites import Site, find_sites
+from ..plan.sites import Site
 from ..rules.base import Conditions, Recipe, Replacement
+from ..sampling.counts import Sampling
 from ..sampling.paths import Point
 from .settings import Setting, pauli_setting, settings_for
 
@@ -63,8 +62,7 @@ class Problem:
         own_shots = linearised.tape.shots.total_shots
         sampled = bool(total_shots or precision or own_shots)
         self.tape = tape = linearised.tape.copy(shots=1 if sampled else None)
-        self.billing, self.capabilities = options.billing_on(device), capabilities_of(device)
-        self.least_shots = least_shots(tape, self.billing)  # of one circuit
+        self.capabilities = capabilities_of(device)
         self.size, self.options, self.device = size, options, device
         if len(tape.measurements) != 1 or not isinstance(tape.measurements[0], ExpectationMP):
             raise ValueError(
@@ -88,9 +86,12 @@ class Problem:
                 frozenset(options.environment_wires),
             )
             self.norm = conditions.norm
-            self._around = Surroundings(tape, options, device)
-            tape, self.operations = self._around.tape, self._around.operations
-            self.sites = find_sites(tape, linearised.tangents, options, device, conditions, True)
+            self.plan = plan = Plan(
+                tape, linearised.tangents, options, device, conditions, jointly=True
+            )
+            self.billing, self.least_shots = plan.billing, plan.least_shots
+            self._around, self.sites = plan.around, plan.sites
+            self.operations = plan.around.operations
             # The settings of a recipe stay together, so that a simulator finds its gates cached.
             for site in self.sites:
                 family = cache(partial(self._site_family, site))
@@ -102,18 +103,16 @@ class Problem:
                     self.readings.append(Reading(recipe, setting, own, columns, site))
             if (tangents := linearised.tangents.get(len(tape.operations))) is not None:
                 self._add_observable(Observable(tape.measurements[0].obs, tangents), sampled)
-        if not sampled:
-            paths = (reading.recipe.term.path for reading in self.readings)
-            self.options = options.exact_if_possible(paths, self._exact_circuits)
+        plan.choose_sampling(self._exact_circuits)
 
     def _site_family(self, site: Site, replacement: Replacement, setting: Setting) -> Family:
         return _family(
             self._around.sent(site, replacement), replacement, setting, self.capabilities
         )
 
-    def _exact_circuits(self, options: Options) -> int:
+    def _exact_circuits(self, sampling: Sampling) -> int:
         parts = (reading.recipe for reading in self.readings)
-        return sum(part.width * options.count(part.term.path, None) for part in parts)
+        return sum(part.width * sampling.wanted(part.term.path, None) for part in parts)
 
     def _add_observable(self, observable: Observable, sampled: bool) -> None:
         """The derivative of a trained coefficient is its word's value in the unchanged circuit."""
@@ -156,8 +155,7 @@ class Problem:
         for reading, count in zip(self.readings, counts.tolist(), strict=True):
             if reading.site is not None:
                 circuits[reading.site] += math.ceil(count)
-        with quietly():
-            check_memory(self.tape, self._around, circuits, self.device)
+        self.plan.check_memory(circuits, "This gradient")
 
 
 def _norm(mp: MeasurementProcess, settings: list[Setting]) -> float:

@@ -15,16 +15,16 @@ from ..gates.base import Gate
 from ..host.recording import quietly
 from ..plan.arguments import Argnum
 from ..plan.batches import Batch, Family, rows, state_size
-from ..plan.conditions import conditions_of, least_shots, rounding_error
+from ..plan.conditions import conditions_of, rounding_error
 from ..plan.cones import core_of
-from ..plan.memory import check_memory
 from ..plan.options import Options, Target
+from ..plan.planner import Plan
 from ..plan.readout import Readout
-from ..plan.seeding import draws_for
-from ..plan.sharing import Surroundings
-from ..plan.sites import Site, find_sites
+from ..plan.sharing import Form
+from ..plan.sites import Site
 from ..plan.tangents import tangents_for
 from ..rules.base import Replacement
+from ..sampling.counts import Sampling, SplitTimes
 from ..sampling.nodes import share_out
 from ..sampling.paths import Path, Point
 from ..tapes.postprocessing import Postprocess, joined
@@ -58,45 +58,41 @@ class Jacobian:
             self.tape = tape if self.is_live else with_plain_values(tape)
             has_gates = any(isinstance(core_of(op), Gate) for op in self.tape.operations)
             self._is_cached = self._is_second and not has_gates
-            is_written_out = self._is_shown or self.is_live or self._is_cached
-            may_share = not (is_written_out or self._tape_class is Unshared)
-            self._around = Surroundings(self.tape, options, self.device, may_share)
+            form = Form.WHOLE if self._is_shown or self._tape_class is Unshared else Form.SHARED
+            form = Form.LIVE if self.is_live else Form.SEPARATE if self._is_cached else form
             self.readout = Readout(self.tape, tangents, carries_samples(tape, target))
             rounding = rounding_error(tape, target, self.is_live)
             conditions = conditions_of(self.tape, options, rounding)
-            sites = find_sites(self._around.tape, tangents, options, target.device, conditions)
-            self.sites = sites if self.readout.shifted else []
+            self.plan = plan = Plan(
+                self.tape, tangents, options, self.device, conditions, form=form
+            )
+            self._around = plan.around
+            self.sites = plan.sites if self.readout.shifted else []
             ancillas = {c.replacement.ancilla for site in self.sites for c in site.recipes}
             self._measurements = {wire: self.readout.with_ancilla(wire) for wire in ancillas}
         self.shot_counts: list[int | None] = list(tape.shots) or [None]
-        self._least = least_shots(tape, self._billing)
-        if not tape.shots:
-            paths = (own.term.path for site in self.sites for own in site.recipes)
-            self.options = options.exact_if_possible(paths, self._circuits)
-        circuits = {site: self._circuits_at(site, self.options) for site in self.sites}
-        options.check_circuits(sum(circuits.values()), "This gradient")
-        with quietly():
-            check_memory(self.tape, self._around, circuits, self.device)
+        self._least = plan.least_shots
+        plan.choose_sampling(lambda sampling: sum(self._circuits(sampling).values()))
+        plan.check_size(self._circuits(plan.sampling), "This gradient")
 
     def _takes_vector(self, path: Path) -> bool:
         """Whether one circuit serves a whole shot vector. If not, each entry draws its own."""
         return isinstance(path, Point) and not self._billing.is_bounded
 
-    def _most_nodes(self, shots: int | None) -> int | None:
-        return None if shots is None else max(1, shots // self._least)
+    def _split_times(self, sampling: Sampling, path: Path, shots: int | None) -> SplitTimes:
+        most = np.inf if shots is None else max(1, shots // self._least)
+        return sampling.affordable(path, sampling.wanted(path, shots), most)
 
-    def _circuits(self, options: Options) -> int:
-        return sum(self._circuits_at(site, options) for site in self.sites)
-
-    def _circuits_at(self, site: Site, options: Options) -> int:
-        needed = sum(
-            recipe.width * min(path.most_nodes(options.count(path, shots, most)), most or np.inf)
-            for recipe in site.recipes
-            for path in [recipe.term.path]
-            for shots in self.shot_counts[: 1 if self._takes_vector(path) else None]
-            for most in [self._most_nodes(shots)]
-        )
-        return int(needed) * (self.tape.batch_size or 1)
+    def _circuits(self, sampling: Sampling) -> dict[Site, int]:
+        return {
+            site: (self.tape.batch_size or 1)
+            * sum(
+                recipe.width * self._split_times(sampling, recipe.term.path, shots).most
+                for recipe in site.recipes
+                for shots in self.shot_counts[: 1 if self._takes_vector(recipe.term.path) else None]
+            )
+            for site in self.sites
+        }
 
     def build(self) -> tuple[list[QuantumScript], Postprocess]:
         if not self.num_columns and self._is_shown:  # in a QNode's batch, one such tape is no slip
@@ -105,7 +101,7 @@ class Jacobian:
                 "requires_grad, or in tape.trainable_params.",
                 stacklevel=2,
             )
-        self._draws = draws_for(self.tape, self.options)
+        self._draws = self.plan.draws()
         vector = self.tape.shots if self.tape.shots.has_partitioned_shots else None
         sampled, plain = self._batch(None), self._batch(vector)
         fixed = self._batch(vector) if vector else sampled
@@ -130,7 +126,7 @@ class Jacobian:
 
         has_vectors = vector and fixed.num_circuits + plain.num_circuits > 0
         Batch.deal([sampled] if vector else batches, self._billing, 1 if has_vectors else 2)
-        parts = [(own.tapes(self._is_shown), own.collect_each) for own in batches]
+        parts = [(own.tapes(), own.collect_each) for own in batches]
         tapes, recombine = joined(parts, combine)
         for tape in tapes if self.is_live else ():
             tape.trainable_params = arrays.traced_indices(tape.get_parameters(trainable_only=False))
@@ -162,8 +158,8 @@ class Jacobian:
                     if entry and self._takes_vector(path):
                         sums[entry].append(sums[0][-1])
                         continue
-                    most = self._most_nodes(shots)
-                    circuits = recipe.draw(self.options.count(path, shots, most), self._draws, most)
+                    count, most = self._split_times(self.plan.sampling, path, shots)
+                    circuits = recipe.draw(count, self._draws, most)
                     shares = None
                     if shots is not None:  # each sign gets all the shots, divided among the times
                         sizes = tuple(np.abs(circuits.nodes.weights).tolist())
@@ -182,10 +178,7 @@ class Jacobian:
         is_cached = self._is_second and not isinstance(core_of(site.op), Gate)
         measurements, read = self._measurements[replacement.ancilla]
         broadcasts = replacement.broadcasts and not is_cached
-        shown = self._around.written_out(site, replacement.make)
-        sent = shown if self.is_live else self._around.sent(site, replacement)
-        is_merged = replacement.merges and not (self.is_live or self._around.keeps_parts)
-        return Family(sent, measurements, read, broadcasts, shown if is_merged else None)
+        return Family(self._around.sent(site, replacement), measurements, read, broadcasts)
 
 
 @lru_cache(maxsize=32)

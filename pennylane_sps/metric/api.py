@@ -14,7 +14,6 @@ from ..lifting.expansion import Expander, holds_evolution
 from ..plan.arguments import Argnum, Arguments
 from ..plan.linearise import check_qnode, linearise
 from ..plan.options import Options
-from ..plan.seeding import draws_for
 from ..rules.effective import EffectiveGenerator
 from ..rules.hadamard import HadamardTest
 from ..transform import inherited
@@ -86,7 +85,7 @@ def metric_tensor(
         with quietly():
             measurer = _METHODS[method or "overlap"](linearised.tape, parsed, qnode.device)
             metric = Metric(measurer, linearised, arguments, approx, may_add_wire=method is None)
-        draws, shots = draws_for(linearised.tape, metric.options), linearised.tape.shots
+        draws, shots = metric.plan.draws(), linearised.tape.shots
         results = [metric.measure(qnode, own, draws) for own in list(shots) or [None]]
         return tuple(results) if shots.has_partitioned_shots else results[0]
 

@@ -1,6 +1,7 @@
 """The metric tensor as a sum over pairs of recipes."""
 
 import math
+from collections import Counter
 from functools import cache
 from itertools import combinations_with_replacement
 from typing import Any
@@ -13,10 +14,13 @@ from ..plan.arguments import Arguments
 from ..plan.batches import Batch
 from ..plan.conditions import check_shots, conditions_of, rounding_error
 from ..plan.linearise import Linearised
-from ..plan.options import Options, Target
-from ..plan.sites import Site, find_sites
+from ..plan.options import Target
+from ..plan.planner import Plan
+from ..plan.sharing import Form
+from ..plan.sites import Site
 from ..rules.base import Recipe
 from ..running.sending import Sender
+from ..sampling.counts import Sampling, SplitTimes
 from ..sampling.draws import Draws
 from ..tapes.postprocessing import joined
 from .covariances import Rotations
@@ -45,32 +49,32 @@ class Metric:
         self.method, self.options, self.arguments = method, method.options, arguments
         self._tangents, self._approx, tape = linearised.tangents, approx, linearised.tape
         self._layer = layers(tape, linearised.trained)
-        self._billing = self.options.billing_on(method.device)
-        check_shots(tape, self._billing)
         # An entry is a product of two rules, which both amplify the rounding, as in a Hessian.
         rounding = rounding_error(tape, Target(method.device), is_live=True)
         conditions = conditions_of(tape, self.options, rounding)
-        sites = find_sites(tape, self._tangents, method.options, method.device, conditions)
+        self.plan = plan = Plan(
+            tape, self._tangents, self.options, method.device, conditions, form=Form.WHOLE
+        )
+        check_shots(tape, plan.billing)
         # A covariance needs a pure state, and two shots.
         has_covariances = isinstance(method, Overlap) and min(tape.shots, default=2) > 1
         spare = method.unused_wires(1) if may_add_wire and approx is None else []
         self.rotations = Rotations(
-            sites * has_covariances, self._layer, method.operations, next(iter(spare), None)
+            plan.sites * has_covariances, self._layer, method.operations, next(iter(spare), None)
         )
-        parts = [(site, recipe) for site in sites for recipe in site.recipes]
         self.pairs: list[tuple[Part, Part, np.ndarray]] = []
-        for left, right in combinations_with_replacement(parts, 2):
+        for left, right in combinations_with_replacement(plan.recipes(), 2):
             indices = left[0].index, right[0].index
             if not self.rotations.covers(*indices):
                 kept = self._kept(*indices, _columns(*left), _columns(*right))
                 self.pairs += [(left, right, kept)] * bool(kept.any())
-        if not tape.shots:
-            paths = (own.term.path for _, own in parts)
-            self.options = self.options.exact_if_possible(paths, lambda o: self._circuits(o, None))
+        plan.choose_sampling(lambda sampling: self._circuits(sampling, None).total())
+        for shots in set(tape.shots) or [None]:
+            plan.check_size(self._circuits(plan.sampling, shots), "This metric tensor")
 
     def _kept(self, first: int, second: int, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
         """Which entries between some columns of two gates the approximation keeps."""
-        leaves = (np.searchsorted(self.arguments.edges, own, "right") for own in (ours, theirs))
+        leaves = (np.searchsorted(self.arguments.edges, side, "right") for side in (ours, theirs))
         kept = np.equal.outer(*leaves)  # like PennyLane, no entries between two arguments
         if self._approx == "block-diag":
             kept &= self._layer[first] == self._layer[second]
@@ -80,27 +84,40 @@ class Metric:
                 kept &= np.equal.outer(ours, theirs)
         return kept
 
-    def _circuits(self, options: Options, shots: int | None) -> int:
-        size = cache(lambda own: _plan(options, own, shots)[1] * own.width)
-        paired = sum(size(left[1]) * size(right[1]) for left, right, _ in self.pairs)
-        return paired + self.rotations.num_circuits
+    def _split_times(self, sampling: Sampling, recipe: Recipe, shots: int | None) -> SplitTimes:
+        """For one side of a pair. The pair's shots are divided among all pairs of split times."""
+        path, count = recipe.term.path, sampling.num_samples
+        if count is None:
+            count = path.default_count(sampling.sampler, (shots or _EXACT_AS_SHOTS) // _LOOSER or 1)
+            count = path.reduced(sampling.sampler, count, _MAX_DEFAULT_NODES)
+        most = math.isqrt(shots // self.plan.least_shots) if shots else math.inf
+        return sampling.affordable(path, count, most)
+
+    def _circuits(self, sampling: Sampling, shots: int | None) -> Counter[Site]:
+        """How many circuits the tensor takes. Those of a pair count for its earlier site."""
+        size = cache(lambda recipe: self._split_times(sampling, recipe, shots).most * recipe.width)
+        circuits = Counter(dict.fromkeys(self.plan.sites[:1], self.rotations.num_circuits))
+        for (site, left), (_, right), _ in self.pairs:
+            circuits[site] += size(left) * size(right)
+        return circuits
 
     def measure(self, qnode: qml.QNode, shots: int | None, draws: Draws) -> Any:
-        plans = {own: _plan(self.options, own, shots) for *both, _ in self.pairs for _, own in both}
-        self.options.check_circuits(self._circuits(self.options, shots), "This metric tensor")
+        """The tensor of each argument, with so many shots for each pair of terms and signs."""
+        split_times = cache(lambda recipe: self._split_times(self.plan.sampling, recipe, shots))
+
+        def drawn(site: Site, recipe: Recipe) -> Side:
+            count, most = split_times(recipe)
+            return Side(site, recipe, recipe.draw(count, draws, most))
+
         batch = Batch(self.options.broadcasts_on(qnode.device), 2**self.method.num_wires)
         finishes = []
         with quietly():
-            for *parts, _ in self.pairs:
-                sides = [
-                    Side(site, own, own.draw(plans[own][0], draws, plans[own][1]))
-                    for site, own in parts
-                ]
-                finishes.append(self.method.request(batch, sides[0], sides[1], shots))
+            for left, right, _ in self.pairs:
+                finishes.append(self.method.request(batch, drawn(*left), drawn(*right), shots))
             layered = Batch(False, 0)
             covariances = self.rotations.request(layered, shots)
-        Batch.deal([batch, layered], self._billing)
-        tapes, collect = joined([(own.tapes(), own.collect) for own in (batch, layered)], tuple)
+        Batch.deal([batch, layered], self.plan.billing)
+        tapes, collect = joined([(part.tapes(), part.collect) for part in (batch, layered)], tuple)
         send = Sender.of(qnode, self.options, draws.rng)
         with send.progress(None, "shot" if shots else "circuit"):
             overlaps, outcomes = collect(send(tapes))
@@ -124,15 +141,3 @@ class Metric:
 
 def _columns(site: Site, recipe: Recipe) -> np.ndarray:
     return site.columns[recipe.term.columns]
-
-
-def _plan(options: Options, recipe: Recipe, shots: int | None) -> tuple[int, int]:
-    """The split times to draw for one side of a pair, and the most distinct ones to keep."""
-    path, sampler, count = recipe.term.path, options.sampler, options.num_samples
-    if count is None:
-        count = path.default_count(sampler, max(1, (shots or _EXACT_AS_SHOTS) // _LOOSER))
-        count = path.reduced(sampler, count, _MAX_DEFAULT_NODES)
-    most = path.most_nodes(count)
-    if shots:
-        most = min(most, math.isqrt(shots // (options.min_shots or 1)))
-    return path.reduced(sampler, count, most), most

@@ -39,7 +39,6 @@ class Family:
     measurements: list[MeasurementProcess]
     read: Read
     broadcasts: bool
-    shown: Callable[..., list[Operator]] | None = None  # for a user to see, with nothing merged
 
 
 def rows(results: Sequence[Tensor], num_circuits: int) -> list[Tensor]:
@@ -102,20 +101,17 @@ class Batch:
             for batch, *own in zip(batches, *parts, strict=True):
                 batch._dealt = Dealt(*own)
 
-    def tapes(self, for_show: bool = False) -> list[QuantumScript]:
-        """``for_show``, a tape holds the gate in its parts, and as ``sent`` the tape to run."""
+    def tapes(self) -> list[QuantumScript]:
+        """The tapes of all the circuits that were requested."""
         tapes, dealt = list[QuantumScript](), self.dealt
         self._packed = []
         with quietly():
             for family, requests in self._requests.items():
                 for indices, settings, shots in self._chunks(family, requests, dealt):
                     measurements = with_own_bases(family.measurements, len(tapes))
-                    own: tuple = measurements, self._shot_vector or shots or None, []
-                    tape = self._tape_class(_lowered(family.operations(*settings)), *own)
-                    if for_show and family.shown is not None:
-                        sent, tape = tape, QuantumScript(_lowered(family.shown(*settings)), *own)
-                        tape.sent = sent
-                    tapes.append(tape)
+                    operations = _lowered(family.operations(*settings))
+                    tape_shots = self._shot_vector or shots or None
+                    tapes.append(self._tape_class(operations, measurements, tape_shots, []))
                     self._packed.append((family, indices))
         return tapes
 

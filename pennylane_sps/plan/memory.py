@@ -33,9 +33,13 @@ _WAYS_OUT = {
 
 
 def check_memory(
-    tape: QuantumScript, around: Surroundings, circuits: Mapping[Site, int], device: Device | None
+    tape: QuantumScript,
+    around: Surroundings,
+    circuits: Mapping[Site, int],
+    device: Device | None,
+    what: str,
 ) -> None:
-    """``circuits`` holds the number that each site takes."""
+    """Refuse ``what``, such as "This gradient", if each site's ``circuits`` cannot fit at once."""
     total, simulator = sum(circuits.values()), simulator_of(device)
     all_wires = getattr(device, "wires", None) or tape.wires
     numbers = sum(
@@ -52,7 +56,7 @@ def check_memory(
     if (needed := sum(needs.values())) > memory_bytes():
         largest = max(needs, key=needs.__getitem__)
         raise MemoryError(
-            f"This gradient of {total:,} circuits on {len(tape.wires)} wires needs at least "
+            f"{what} of {total:,} circuits on {len(tape.wires)} wires needs at least "
             f"{_printed(needed)} of memory, most of it for its {largest}, and there are "
             f"{_printed(memory_bytes())}. {_WAYS_OUT[largest]}."
         )

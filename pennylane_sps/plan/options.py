@@ -1,7 +1,7 @@
 """The options that the gradient, its estimators and the metric tensor share."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any, get_args
 
 import numpy as np
@@ -15,13 +15,11 @@ from ..lowering.choice import DEFAULT_TROTTER_ERROR, Kind, Lowering
 from ..rules.base import Rule
 from ..rules.insertion import PauliInsertion
 from ..sampling.draws import Sampler, Seed
-from ..sampling.paths import Path
 
 Environment = Hashable | Iterable[Hashable] | None
 
 DEFAULT_MAX_CIRCUITS = 200_000
 
-_SAMPLING = ("sampler", "num_samples")
 _BELONGS = {
     "shots": "Set shots on the QNode, or total_shots in sps.estimate_gradient.",
     **dict.fromkeys(
@@ -52,7 +50,7 @@ class Options:
     """Checked options. `sps.stochastic_shift` documents them."""
 
     num_samples: int | None = None
-    sampler: Sampler = "stratified"
+    sampler: Sampler | None = None
     rule: Rule = field(default_factory=PauliInsertion)
     seed: Seed = None
     environment: Environment = None
@@ -64,7 +62,6 @@ class Options:
     max_shots: int | None = None
     retries: int = 2
     progress: bool | None = None
-    is_sampler_open: bool = False  # the user has set neither sampler nor num_samples
 
     @staticmethod
     def parse(given: Mapping[str, Any], also: Iterable[str] = ()) -> "Options":
@@ -76,11 +73,10 @@ class Options:
                 f"parameter-shift rule. The options are {known}."
                 + "".join(f" {_BELONGS[name]}" for name in unknown if name in _BELONGS)
             )
-        chosen = {name: value for name, value in given.items() if value is not None}
-        return Options(**chosen, is_sampler_open=chosen.keys().isdisjoint(_SAMPLING))
+        return Options(**{name: value for name, value in given.items() if value is not None})
 
     def __post_init__(self) -> None:
-        check_choice("sampler", self.sampler, get_args(Sampler))
+        check_choice("sampler", self.sampler, (None, *get_args(Sampler)))
         check_choice("lowering", self.lowering, get_args(Kind))
         check_choice("broadcast", self.broadcast, (None, True, False))
         check_choice("progress", self.progress, (None, True, False))
@@ -123,37 +119,11 @@ class Options:
             )
         return Billing(self.min_shots or 1, most, able.jobs_by_shots)
 
-    def exact_if_possible(
-        self, paths: Iterable[Path], circuits: Callable[["Options"], float]
-    ) -> "Options":
-        """For a run without shots: Gauss nodes, unless the user has chosen or they are too many."""
-        if not (self.is_sampler_open and all(path.is_countable for path in paths)):
-            return self
-        exact = replace(self, sampler="gauss")
-        return exact if circuits(exact) <= self.max_circuits else self
-
-    def default_count(self, path: Path, shots: int | None) -> int:
-        is_exact = self.is_sampler_open and self.sampler == "gauss"  # by `exact_if_possible`
-        return path.exact_count() if is_exact else path.default_count(self.sampler, shots)
-
-    def count(self, path: Path, shots: int | None, most: int | None = None) -> int:
-        """The split times to draw for one coefficient, when each sign has so many shots."""
-        count = self.num_samples or self.default_count(path, shots)
-        path.check(self.sampler, count)
-        return count if most is None or self.sampler == "gauss" else min(count, most)
-
     def broadcasts_on(self, device: Device | None) -> bool:
         """Other devices take a batch apart again, which costs more than plain tapes."""
         if self.broadcast is not None:
             return self.broadcast
         return isinstance(device, DefaultQubit) and self.lowering == "auto"
 
-    def check_circuits(self, needed: int, what: str) -> None:
-        if needed > self.max_circuits:
-            raise ValueError(
-                f"{what} needs {needed:,} circuits, past the limit max_circuits="
-                f"{self.max_circuits:,}. Lower num_samples, or raise max_circuits."
-            )
 
-
-NAMES = tuple(option.name for option in fields(Options) if option.name != "is_sampler_open")
+NAMES = tuple(option.name for option in fields(Options))

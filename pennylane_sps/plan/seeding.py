@@ -6,9 +6,8 @@ from pennylane.tape import QuantumScript
 from .. import arrays
 from ..arrays import Tensor, fingerprint
 from ..gates.base import Gate
-from ..sampling.draws import Draws, TracedDraws
+from ..sampling.draws import Draws, Sampler, Seed, TracedDraws
 from .cones import core_of
-from .options import Options
 
 
 def _numbers(tape: QuantumScript) -> list[Tensor]:
@@ -19,10 +18,11 @@ def _numbers(tape: QuantumScript) -> list[Tensor]:
     return dense + [value for gate in gates for value in gate.built_in_values()]
 
 
-def draws_for(tape: QuantumScript, options: Options) -> Draws:
+def draws_for(tape: QuantumScript, sampler: Sampler, seed: Seed) -> Draws:
+    """The random numbers for one result of the tape. An integer seed is mixed with its values."""
     is_abstract = arrays.is_abstract(*tape.get_parameters(trainable_only=False))
     kind = TracedDraws if is_abstract else Draws
-    return kind(options.sampler, options.seed, lambda: _numbers(tape))
+    return kind(sampler, seed, lambda: _numbers(tape))
 
 
 def identify(tape: QuantumScript) -> int:

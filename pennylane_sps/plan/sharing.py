@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from enum import Enum, auto
+from itertools import chain
 
 import numpy as np
 from pennylane.devices import Device
@@ -28,37 +30,61 @@ _MOST_WIRES_IF_COMPILED = 14
 Make = Callable[..., list[Operator]]
 
 
+class Form(Enum):
+    """How the circuits of a derivative are written down.
+
+    ``SHARED`` is the fastest, and only our own way to the device can run it: a simulator gets the
+    gates that circuits have in common by name. ``WHOLE`` circuits run anywhere. ``SEPARATE`` ones
+    are whole and have a tape each, so that a cache can recognise one that it has seen. ``LIVE``
+    ones are separate and keep a framework's values, so that they can be differentiated again.
+    """
+
+    SHARED = auto()
+    WHOLE = auto()
+    SEPARATE = auto()
+    LIVE = auto()
+
+
 class Surroundings:
-    """Makes the circuits of a tape's sites. If it ``may_share``, a simulator gets segments."""
+    """Makes the whole circuit around each site of a tape.
+
+    Attributes:
+        tape: the tape, with its gates marked as exact if our own simulation will apply them.
+        operations: its operations, with the values of our gates built in.
+        shared: the simulation that all its circuits share, if they can.
+        broadcasts: whether circuits of one shape are packed into one tape.
+        keeps_parts: whether a split gate is better applied in its parts than as one matrix.
+    """
 
     def __init__(
-        self, tape: QuantumScript, options: Options, device: Device | None, may_share: bool = True
+        self, tape: QuantumScript, options: Options, device: Device | None, form: Form
     ) -> None:
         self.tape, self.operations = tape, frozen_operations(tape)
         self._num_inputs = tape.batch_size
         self._batched = [k for k, op in enumerate(self.operations) if op.batch_size is not None]
         simulator = simulator_of(device) if options.lowering == "auto" else None
-        packs = can_broadcast(tape) and options.broadcast is not False
-        self.shared = _shared(self.operations, simulator, packs) if may_share else None
+        may_pack = can_broadcast(tape) and options.broadcast is not False
+        self.shared = _shared(self.operations, simulator, may_pack) if form is Form.SHARED else None
         if self.shared is not None and needs_state(self.operations, simulator):
             self.tape = tape.copy(operations=list(map(_as_evolved, tape.operations)))
-        self.broadcasts = packs and (self.shared is not None or options.broadcasts_on(device))
-        # Whether a split gate is better applied in its parts than merged into one matrix.
+        self.broadcasts = (
+            may_pack
+            and form in (Form.SHARED, Form.WHOLE)
+            and (self.shared is not None or options.broadcasts_on(device))
+        )
         self.keeps_parts = (
             self.shared is not None
             or needs_state(self.operations, simulator)
             or (capabilities_of(device).evolves and options.lowering == "auto")
         )
-
-    def written_out(self, site: Site, make: Make) -> Make:
-        """A maker of the whole circuit, with what ``make`` makes in place of the site."""
-        return replacing(self.operations, site, make, self._num_inputs)
+        # Whether merging pays depends on the device. Without one, the user sees the rule's gates.
+        self._merges = not (self.keeps_parts or form is Form.LIVE or device is None)
 
     def sent(self, site: Site, replacement: Replacement) -> Make:
-        """A maker of the circuit as it goes to the device."""
-        make = replacement.make if self.keeps_parts else replacement.sent
+        """A function from a replacement's settings to the circuit as it goes to the device."""
+        make = replacement.sent if self._merges else replacement.make
         if self.shared is None:
-            return self.written_out(site, make)
+            return replacing(self.operations, site, make, self._num_inputs)
         operations: list[Operator] = []
         places, start, end = {}, 0, len(self.operations)
         for index in (*sorted({site.index, *site.others, *self._batched}), end):
@@ -93,10 +119,10 @@ def _shared(
         return None
     steps = []
     for index, op in enumerate(operations):
-        if (own := steps_of(op, is_first=index == 0)) is None:
+        if (steps_of_op := steps_of(op, is_first=index == 0)) is None:
             return None
-        steps.append(own)
-    has_channels = any(isinstance(step, Channel) for own in steps for step in own)
+        steps.append(steps_of_op)
+    has_channels = any(isinstance(step, Channel) for step in chain.from_iterable(steps))
     if has_channels and not simulator.is_mixed:
         return None
     return SharedCircuit(operations, steps, wires, has_channels, broadcasts)
@@ -113,7 +139,7 @@ def replacing(
     def whole(*settings: Tensor) -> list[Operator]:
         if num_inputs is None or not np.ndim(settings[0]):
             return site.spliced(operations, make(*settings))
-        own = make(*(np.repeat(column, num_inputs) for column in settings))
-        return site.spliced([tiled(op, len(settings[0])) for op in operations], own)
+        replaced = make(*(np.repeat(column, num_inputs) for column in settings))
+        return site.spliced([tiled(op, len(settings[0])) for op in operations], replaced)
 
     return whole

@@ -313,7 +313,8 @@ def test_a_chosen_lowering_is_what_runs_and_circuits_share_its_matrices(calls):
 def test_the_transform_shows_whole_circuits(device):
     point, qnode = pnp.array([0.3, 0.5, -1.0]), ours(slices, device, wires=2)
     tapes, _ = sps.stochastic_shift(qml.workflow.construct_tape(qnode)(point), device=qnode.device)
-    assert {len(tape.operations) for tape in tapes} == {5}
+    # A device that takes matrices gets the parts of the split gate as one.
+    assert {len(tape.operations) for tape in tapes} == {5 if device == "default.qubit" else 3}
     found = sps.stochastic_shift(qnode)(point)
     assert found == pytest.approx(differences(slices_value, point), abs=1e-8)
     assert "Segment" not in qml.draw(sps.stochastic_shift(qnode))(point)
