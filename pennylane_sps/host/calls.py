@@ -14,7 +14,7 @@ import pennylane as qml
 
 from .capture import refuse_compilation
 from .patching import patch
-from .scope import Scope, is_ours
+from .scope import is_ours, owned_by
 
 Proceed = Callable[[qml.QNode, tuple, dict], Any]
 Handler = Callable[[Proceed, qml.QNode, tuple, dict], Any]
@@ -60,9 +60,11 @@ def _run(original: Callable, qnode: qml.QNode, args: tuple, kwargs: dict) -> Any
         return original(qnode, *args, **kwargs)
 
     if not is_ours(qnode.diff_method):
-        return Scope("other").run(stock, qnode, args, kwargs)
+        with owned_by("other"):
+            return stock(qnode, args, kwargs)
     refuse_compilation()
     proceed: Proceed = stock
     for handler in _handlers:
         proceed = partial(handler, proceed)
-    return Scope("ours").run(proceed, qnode, args, kwargs)
+    with owned_by("ours"):
+        return proceed(qnode, args, kwargs)

@@ -1,4 +1,4 @@
-"""Program capture, ``qjit`` and ``torch.func``, which all take the tape away."""
+"""Program capture, ``qjit`` and ``torch.func``, under which no tape reaches our transform."""
 
 import sys
 from collections.abc import Sequence
@@ -21,6 +21,7 @@ def capture_with_list(cls: Any) -> None:
 
 
 def refuse_compilation() -> None:
+    """Raise an error if one of them is active."""
     torch = sys.modules.get("torch")
     if type(torch) is ModuleType and torch._C._are_functorch_transforms_active():  # not if lazy
         raise ValueError(

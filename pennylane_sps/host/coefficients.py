@@ -4,12 +4,9 @@ PennyLane drops a factor of 1, a term of 0 and a pair of equal gates. For a trai
 right at one point only, and the gradient is lost.
 """
 
-from . import arithmetic, builders, models, passes, pickling, sentences, simplification, twins
+from . import arithmetic, models, passes, sentences, simplification, strays
 
 
 def install() -> None:
-    for module in (arithmetic, sentences, simplification, models, passes):
+    for module in (arithmetic, sentences, simplification, models, passes, strays):
         module.install()
-    builders.install()  # around the others, since it decides the scope that they run in
-    twins.install()
-    pickling.install()

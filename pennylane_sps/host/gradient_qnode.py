@@ -54,10 +54,10 @@ class GradientQNode(qml.QNode):
 
         gradient = self._transformed(qnode, argnums=list(range(len(leaves))))
         found = jax.tree.leaves(gradient(*(jax.numpy.asarray(x, dtype=float) for x in leaves)))
-        trees = [structure.unflatten(own) for own in _runs(found, len(leaves))]
+        trees = [structure.unflatten(run) for run in _runs(found, len(leaves))]
         outputs = [tree[0] if np.ndim(self._argnums) == 0 else tuple(tree) for tree in trees]
         copies = _runs(outputs, len(outputs) // (self.shots.num_copies or 1))
-        results = tuple(own[0] if len(own) == 1 else tuple(own) for own in copies)
+        results = tuple(run[0] if len(run) == 1 else tuple(run) for run in copies)
         return results if self.shots.has_partitioned_shots else results[0]
 
 

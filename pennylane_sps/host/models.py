@@ -13,18 +13,20 @@ from pennylane.pauli import PauliSentence, PauliWord
 
 from .. import arrays
 from ..arrays import Tensor
-from . import scope
+from . import marks, scope
 from .arithmetic import stacked
 from .patching import patch
 from .recording import quietly
 from .scope import LOST, is_trained, trained_in
+from .strays import consuming
 
 Arguments = dict[str, Any]
 
 
 def install() -> None:
     def adapt(path: str, adapter: Callable) -> None:
-        patch(f"pennylane{path}", LOST)(partial(_if_trained, adapter))
+        wrapper = partial(consuming, partial(_if_trained, adapter))
+        patch(f"pennylane{path}", LOST, in_place=True)(wrapper)
 
     for name in ("transverse_ising", "heisenberg", "fermi_hubbard", "emery", "haldane"):
         adapt(f".spin:{name}", _lattice_model)
@@ -34,12 +36,13 @@ def install() -> None:
         adapt(f":{name}", _mapping)
     adapt(".qchem:fermionic_observable", _integrals)
     adapt(".qchem:taper", _taper)
-    adapt(".qchem:taper_operation", _taper_operation)
     adapt(":pauli_decompose", _pauli_decompose)
     adapt(".qaoa.cycle:loss_hamiltonian", _loss_hamiltonian)
+    gates = partial(_if_trained, _taper_operation)
+    patch("pennylane.qchem:taper_operation", LOST, in_place=True)(gates)
 
     # For a matrix whose values are unknown, PennyLane keeps every word.
-    @patch("pennylane.pauli.conversion:is_abstract", LOST, only_there=True)
+    @patch("pennylane.pauli.conversion:is_abstract", LOST)
     def is_unknown(original: Callable, matrix: Tensor) -> bool:
         return is_trained(matrix) or original(matrix)
 
@@ -48,7 +51,6 @@ def _if_trained(adapter: Callable, original: Callable, /, *args: Any, **kwargs: 
     """Leave the call to the adapter, with its arguments by name, if any of them is trained."""
     if scope.owner() == "other" or not any(map(_holds_trained, (*args, *kwargs.values()))):
         return original(*args, **kwargs)
-    scope.depart()
     return adapter(original, inspect.signature(original).bind(*args, **kwargs).arguments)
 
 
@@ -66,6 +68,8 @@ def _lattice_model(original: Callable, given: Arguments) -> Operator:
             value = defaultdict(partial(stacked, value))  # the same at every site
         elif name != "h" and value.ndim == int(original.__name__ == "heisenberg"):
             value = value[None]  # for nearest neighbours
+        if value is not given[name]:
+            marks.unsupported(trained_in(given[name]))
         given[name] = value
     return original(**given)
 
@@ -74,8 +78,10 @@ def _mapping(original: Callable, given: Arguments) -> Operator | PauliSentence:
     """``tol`` makes a small imaginary part exactly 0, and its gradient too."""
     tolerance = given.get("tol")
     sentence = original(**{**given, "ps": True, "tol": None, "wire_map": None})
-    for word, value in sentence.items():
-        if tolerance is not None and not arrays.is_abstract(value):
+    for word, value in sentence.items() if tolerance is not None else ():
+        if arrays.is_abstract(value):
+            marks.unsupported([value])
+        else:
             number = complex(arrays.to_numpy(value))
             # A trained 0 may be on its way to being imaginary, as in i(T − T†).
             if abs(number.imag) <= tolerance and (abs(number) > tolerance or not is_trained(value)):
@@ -94,6 +100,8 @@ def _integrals(original: Callable, given: Arguments) -> Any:
     for name, length, factor in (("one", 2, 1.0), ("two", 4, 0.5)):
         if is_trained(given.get(name)):
             array = given[name]
+            if arrays.framework(array) == "torch" or arrays.is_abstract(array):
+                marks.unsupported([array])
             trained[length] = arrays.reshape(array, (-1,)), factor
             given[name] = 1.0 + np.arange(np.prod(array.shape)).reshape(array.shape)
     sentence = original(np.ones(1), **{**given, "cutoff": min(given.get("cutoff", 1e-12), 1.0)})
@@ -127,6 +135,7 @@ def _loss_hamiltonian(original: Callable, given: Arguments) -> Operator:
     for *_, data in graph.edges(data=True):
         if is_trained(data.get("weight")):
             data["weight"] = 1.0
+    marks.unsupported(trained_in(weights))
     with quietly():
         terms = original(graph).ops
     return qml.Hamiltonian(qml.math.log(stacked(weights)), terms)
@@ -135,6 +144,11 @@ def _loss_hamiltonian(original: Callable, given: Arguments) -> Operator:
 def _taper(original: Callable, given: Arguments) -> Operator:
     """Tapering is linear, so taper each word alone and put its coefficient back."""
     sentence = qml.pauli.pauli_sentence(given.pop("h"))
+    marks.unsupported(
+        value
+        for value in sentence.values()
+        if arrays.framework(value) == "torch" or marks.is_kept(value)
+    )
     # The wires that remain are renumbered, so each word must come with all of them.
     all_wires = {PauliWord(dict.fromkeys(sentence.wires, "Z")): 0.0}
     generic = np.random.default_rng(0).uniform(1, 2, len(sentence))  # nothing cancels
@@ -143,8 +157,8 @@ def _taper(original: Callable, given: Arguments) -> Operator:
         total = PauliSentence(dict.fromkeys(layout.pauli_rep, 0.0))
         for word, value in sentence.items():
             image = original(PauliSentence({**all_wires, word: 1.0}), **given).pauli_rep
-            for own, sign in image.items():
-                total[own] = arrays.add(total[own], value * arrays.to_numpy(sign))
+            for target, sign in image.items():
+                total[target] = arrays.add(total[target], value * arrays.to_numpy(sign))
         tapered = total.operation(wire_order=layout.wires)
     if set(tapered.wires) == set(layout.wires):
         return tapered

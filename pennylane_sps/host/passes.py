@@ -21,27 +21,23 @@ from .scope import is_trained, trained_in
 _PASSES = "pennylane.transforms.optimization"
 _CONTROLLED = "pennylane.ops.op_math.controlled"
 _LOST = "a compiled circuit can lose a gradient at special angles"
-_NEAR_POLE = 1e-3  # within it, an arccosine in the fused angles has lost most of its digits
-
-
-class _NoDerivative(Exception):
-    """The fused gate is right, but its angles are no smooth function of the trained ones."""
+# At a distance d from the pole, the arccosine in the fused angles has a derivative whose relative
+# rounding error is about ε / d². This keeps it below 1e-9 in double precision.
+_NEAR_POLE = 1e-3
+# What a pass raises through `_fuse`, when JAX or Torch stacks angles of mixed types, and for the
+# adjoint of an evolution, which it cannot open.
+_CANNOT_FUSE = (ValueError, TypeError, RuntimeError, qml.exceptions.DecompositionUndefinedError)
 
 
 def install() -> None:
     patch(f"{_PASSES}.cancel_inverses:_ops_equal", _LOST)(_equal_everywhere)
+    patch(f"{_PASSES}.optimization_utils:fuse_rot_angles", _LOST, in_place=True)(_fuse)
     for name in ("merge_rotations", "single_qubit_fusion"):
-        patch(f"{_PASSES}.{name}:fuse_rot_angles", _LOST, only_there=True)(_fuse)
         patch(f"{_PASSES}.{name}:{name}._tape_transform", _LOST)(_fusing_pass)
-    patch(f"{_CONTROLLED}:_is_single_qubit_special_unitary", _LOST, only_there=True)(_is_special)
+    patch(f"{_CONTROLLED}:_is_single_qubit_special_unitary", _LOST)(_is_special)
     patch(f"{_CONTROLLED}:_decompose_no_control_values", _LOST)(_decompose_controlled)
     for power in filter(exists, ("pennylane.ops:Pow", "pennylane.ops.op_math.pow2:Pow2")):
         patch(f"{power}.decomposition", _LOST)(_decompose_power)
-        patch(f"{power}.simplify", _LOST)(_simplify_power)
-
-
-def _simplify_power(original: Callable, op: Any) -> Operator:
-    return op if is_trained(op.z) else original(op)
 
 
 def _decompose_power(original: Callable, op: Any) -> list[Operator]:
@@ -81,19 +77,21 @@ def _decompose_controlled(original: Callable, op: Any) -> list[Operator] | None:
 
 
 def _equal_everywhere(original: Callable, first: Operator, second: Operator) -> bool:
+    """Trained gates cancel only if they hold the very same values, not merely equal ones."""
     same_values = list(map(id, trained_in(first))) == list(map(id, trained_in(second)))
     return same_values and original(first, second)
 
 
-def _fuse(original: Callable, first: Tensor, second: Tensor) -> Tensor:
-    """Euler angles have no derivative where the middle one is 0 or π."""
-    if scope.owner() == "ours" and (is_trained(first) or is_trained(second)):
-        if arrays.is_abstract(first, second):
-            raise _NoDerivative
-        polar = original(arrays.to_numpy(first), arrays.to_numpy(second))[..., 1]
-        if not np.all(np.abs(np.sin(polar)) > _NEAR_POLE):
-            raise _NoDerivative
-    return original(first, second)
+def _fuse(original: Callable, angles_1: Tensor, angles_2: Tensor) -> Tensor:
+    """Refuse trained Euler angles where they have no derivative: the middle one is 0 or π."""
+    if scope.owner() == "ours" and (is_trained(angles_1) or is_trained(angles_2)):
+        is_smooth = not arrays.is_abstract(angles_1, angles_2)
+        if is_smooth:
+            polar = original(arrays.to_numpy(angles_1), arrays.to_numpy(angles_2))[..., 1]
+            is_smooth = bool(np.all(np.abs(np.sin(polar)) > _NEAR_POLE))
+        if not is_smooth:
+            raise ValueError("The fused angles may have no derivative here. Apply both rotations.")
+    return original(angles_1, angles_2)
 
 
 def _fusing_pass(original: Callable, tape: QuantumScript, *args: Any, **kwargs: Any) -> Any:
@@ -102,7 +100,7 @@ def _fusing_pass(original: Callable, tape: QuantumScript, *args: Any, **kwargs: 
         return original(tape, *args, **kwargs)
     # PennyLane casts the angles that it merges to the type of the first, which cuts them off.
     if not _constant_leads(tape.operations):
-        with contextlib.suppress(Exception):  # it also fails on angles of mixed frameworks
+        with contextlib.suppress(*_CANNOT_FUSE):
             consumable = tape.copy(operations=list(tape.operations))
             return original(consumable, *args, **kwargs)
     operations: list[Operator] = []

@@ -1,97 +1,106 @@
-"""Wrapping one of PennyLane's functions."""
+"""Wrapping one of PennyLane's functions, and keeping a list of all that are wrapped."""
 
 import functools
 import importlib
-import sys
 import warnings
 from collections.abc import Callable
-from types import ModuleType
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import pennylane as qml
 
-_THIS_IMPORT = object()
-
-
-class _Layer(NamedTuple):
-    made_by: object
-    outer: Callable
-    inner: Callable
-
 
 class Patch(NamedTuple):
-    """One attribute of a module or a class that the import has replaced."""
+    """What one patch has changed: attributes of a module, a class or a function."""
 
     owner: Any
-    name: str
-    original: Any
+    originals: dict[str, Any]
 
 
-PATCHES: list[Patch] = []
+PATCHES: dict[str, Patch] = {}  # by the path of the target
 
 
-def patch(path: str, without_it: str, *, only_there: bool = False) -> Callable[[Callable], None]:
-    """Wrap ``module:name`` or ``module:Class.name``. The wrapper gets the original first.
+def patch(path: str, harm: str, *, in_place: bool = False) -> Callable[[Callable], None]:
+    """A decorator that routes the target's calls to ``wrapper(original, *args, **kwargs)``.
 
-    A function is also replaced wherever it was imported by name, unless ``only_there``.
+    Args:
+        path: the target, as ``module:name`` or ``module:Class.name``. Each is patched only once.
+        harm: what goes wrong without the patch, for the warning that the target is missing.
+        in_place: change the function object and not the attribute that holds it. This is for a
+            function that others import by name, as in ``from pennylane import dot``.
     """
 
     def apply(wrapper: Callable) -> None:
-        try:
-            owner, name, found = _find(path)
-        except (ImportError, AttributeError):
+        if path in PATCHES:
+            raise RuntimeError(f"{path} is patched already. Extend that patch.")
+        owner, name = _find(path)
+        target = getattr(owner, name, None)
+        if target is None or (in_place and not _is_plain_function(target)):
             warnings.warn(
-                f"pennylane_sps cannot find {path.replace(':', '.')} in PennyLane "
-                f"{qml.__version__}, so {without_it}. Use diff_method=sps.stochastic_shift, name "
+                f"pennylane_sps cannot patch {path.replace(':', '.')} in PennyLane "
+                f"{qml.__version__}, so {harm}. Use diff_method=sps.stochastic_shift, name "
                 "the QNode's interface, and write trainable terms as qml.s_prod(theta, V).",
                 stacklevel=2,
             )
-            return
-        original = _without_earlier_imports(found)
-
-        @functools.wraps(original)
-        def patched(*args: Any, **kwargs: Any) -> Any:
-            return wrapper(original, *args, **kwargs)
-
-        vars(patched)["_sps_layer"] = _Layer(_THIS_IMPORT, patched, original)
-        setattr(owner, name, patched)
-        PATCHES.append(Patch(owner, name, original))
-        if isinstance(owner, ModuleType) and not only_there:
-            _rebind(name, found, patched)
+        elif in_place:
+            PATCHES[path] = _change_function(target, wrapper)
+        else:
+            PATCHES[path] = _replace_attribute(owner, name, wrapper)
 
     return apply
 
 
 def exists(path: str) -> bool:
-    """For a target that only some versions of PennyLane have."""
-    try:
-        _find(path)
-    except (ImportError, AttributeError):
-        return False
-    return True
+    """Whether this version of PennyLane has the target."""
+    return hasattr(*_find(path))
 
 
-def _find(path: str) -> tuple[Any, str, Callable]:
+def _find(path: str) -> tuple[Any, str]:
+    """The module or class that holds the target, or None, and the target's name."""
     module, _, dotted = path.partition(":")
     *classes, name = dotted.split(".")
-    owner = functools.reduce(getattr, classes, importlib.import_module(module))
-    return owner, name, getattr(owner, name)
+    try:
+        return functools.reduce(getattr, classes, importlib.import_module(module)), name
+    except (ImportError, AttributeError):
+        return None, name
 
 
-def _without_earlier_imports(function: Callable) -> Callable:
-    """If the package is purged from ``sys.modules`` and imported again, its patches start anew."""
-    while layer := getattr(function, "_sps_layer", None):
-        if layer.outer is not function or layer.made_by is _THIS_IMPORT:
-            break
-        function = layer.inner
-    return function
+def _unpatched(function: Any) -> Any:
+    """The function without the patch of an earlier import, if the package is imported again."""
+    patched, original = getattr(function, "_sps_patch", (None, None))
+    return original if patched is function else function
 
 
-def _rebind(name: str, old: Callable, new: Callable) -> None:
-    """Follow ``from pennylane import dot``. Any ordinary look-up would load a lazy module."""
-    for module in list(sys.modules.values()):
-        if issubclass(type(module), ModuleType):
-            names = object.__getattribute__(module, "__dict__")
-            if names.get(name) is old:
-                names[name] = new
-                PATCHES.append(Patch(module, name, old))
+def _replace_attribute(owner: Any, name: str, wrapper: Callable) -> Patch:
+    original = _unpatched(getattr(owner, name))
+
+    @functools.wraps(original)
+    def patched(*args: Any, **kwargs: Any) -> Any:
+        return wrapper(original, *args, **kwargs)
+
+    vars(patched)["_sps_patch"] = patched, original
+    setattr(owner, name, patched)
+    return Patch(owner, {name: original})
+
+
+def _is_plain_function(target: Any) -> bool:
+    return isinstance(target, FunctionType) and target.__closure__ is None
+
+
+def _forward(*args: Any, _sps_wrapper: Callable, **kwargs: Any) -> Any:
+    return _sps_wrapper(*args, **kwargs)
+
+
+def _change_function(function: Any, wrapper: Callable) -> Patch:
+    """Give the function the body of `_forward`, and hand the wrapper a copy with the old body."""
+    source = _unpatched(function)
+    originals = {
+        name: getattr(source, name) for name in ("__code__", "__defaults__", "__kwdefaults__")
+    }
+    original = FunctionType(source.__code__, source.__globals__, None, source.__defaults__)
+    original.__kwdefaults__ = source.__kwdefaults__
+    original.__annotations__ = source.__annotations__
+    function.__code__, function.__defaults__ = _forward.__code__, None
+    function.__kwdefaults__ = {"_sps_wrapper": functools.partial(wrapper, original)}
+    function.__wrapped__, function._sps_patch = original, (function, original)
+    return Patch(function, originals)

@@ -12,13 +12,13 @@ _C = TypeVar("_C", bound=type)
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Stop recording. That is global, so first take the lock that other threads record under."""
+    """Stop recording. All threads share that switch, so hold the lock of a queue meanwhile."""
     with qml.queuing.AnnotatedQueue(), qml.QueuingManager.stop_recording():
         yield
 
 
 def _kind(op: Operator) -> Any:
-    """What the graph knows an operation as. In PennyLane 0.46 the standard gates name it anew."""
+    """The operation's key in the decomposition graph. PennyLane 0.46 has a new way to get it."""
     if hasattr(op, "resource_params"):
         return qml.resource_rep(type(op), **op.resource_params)
     return qml.core.operator.abstractify(op)

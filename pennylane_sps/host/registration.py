@@ -8,7 +8,7 @@ from typing import Any
 import pennylane as qml
 
 from .. import arrays
-from . import calls, coefficients
+from . import calls, coefficients, construction, pickling
 from .patching import exists, patch
 from .scope import is_ours, owner
 
@@ -23,7 +23,9 @@ def install(
     """Make ``transform`` a diff_method, and trainable sums safe to write."""
     _register(transform, target, hidden_values)
     calls.install()
-    _watch_qnodes(check_tape)
+    construction.install(check_tape)
+    pickling.install()
+    _watch_pulses()
     _watch_batches(send)
     _trace_by_public_jax()
     coefficients.install()
@@ -54,6 +56,7 @@ def _register(transform: Any, target: Callable, hidden_values: Callable) -> None
     @patch(
         "pennylane.workflow.resolution:_resolve_execution_config",
         "parameters inside qml.evolve do not select the interface",
+        in_place=True,
     )
     def configure(original: Callable, config: Any, device: Any, tapes: Sequence[Any]) -> Any:
         if not is_ours(config.gradient_method):
@@ -89,7 +92,7 @@ def _is_meant_as_ours(diff_method: Any) -> bool:
     return bool(re.search(r"stochastic|sps\b", str(diff_method), re.IGNORECASE))
 
 
-def _watch_qnodes(check_tape: Callable) -> None:
+def _watch_pulses() -> None:
     @patch("pennylane.pulse:ParametrizedEvolution.__call__", "a pulse's errors are less clear")
     def set_pulse(original: Callable, pulse: Any, params: Any, *args: Any, **kwargs: Any) -> Any:
         leaves = qml.pytrees.flatten(params)[0] if owner() == "ours" else []
@@ -99,13 +102,6 @@ def _watch_qnodes(check_tape: Callable) -> None:
                 "cannot differentiate. Use jax.grad, or slice it with sps.piecewise_evolution."
             )
         return original(pulse, params, *args, **kwargs)
-
-    @patch("pennylane.workflow.qnode:QNode.construct", "other gradient transforms are not refused")
-    def construct(original: Callable, qnode: Any, *args: Any, **kwargs: Any) -> Any:
-        tape = original(qnode, *args, **kwargs)
-        if is_ours(qnode.diff_method):
-            check_tape(qnode, tape)
-        return tape
 
 
 def _watch_batches(send: Callable) -> None:
@@ -137,7 +133,8 @@ def _trace_by_public_jax() -> None:
         def build(chosen: dict) -> None:
             merged = [chosen.get(index, arg) for index, arg in enumerate(args)]
             tape = qml.workflow.construct_tape(qnode, level=0)(*merged, **kwargs)
-            found.extend(own.get_parameters(trainable_only=False) for own in program((tape,))[0])
+            tapes, _ = program((tape,))
+            found.extend(part.get_parameters(trainable_only=False) for part in tapes)
 
         chosen = {index: args[index] for index in argnums}
         jax.jvp(build, (chosen,), (chosen,))

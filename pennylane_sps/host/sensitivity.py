@@ -53,8 +53,8 @@ def _jax_slopes(value: Tensor) -> list[Tensor]:
             return rng.uniform(1, 2, tracer.shape).astype(tracer.dtype) if known is None else known
         if equation.effects or "custom" in equation.primitive.name:
             raise TypeError
-        tracers.update({id(own): own for own in equation.in_tracers})
-        inputs = [evaluate(id(own)) for own in equation.in_tracers]
+        tracers.update({id(operand): operand for operand in equation.in_tracers})
+        inputs = [evaluate(id(operand)) for operand in equation.in_tracers]
         outputs = equation.primitive.bind(*inputs, **equation.params)
         is_several = equation.primitive.multiple_results
         return outputs[equation.outvars.index(tracer.val)] if is_several else outputs

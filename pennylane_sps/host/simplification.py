@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from copy import copy
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import pennylane as qml
@@ -11,29 +11,44 @@ from pennylane.operation import Operator
 
 from .. import arrays
 from ..arrays import Tensor
-from . import scope
-from .patching import patch
+from . import marks
+from .arithmetic import equals
+from .patching import exists, patch
 from .recording import quietly
-from .scope import LOST, trained_in
+from .scope import LOST, is_differentiated, is_trained, owned_by, owner, trained_in
+from .strays import STRAY, replacing
 
 Term = tuple[Tensor, Operator]
 
 
 def install() -> None:
     for name in ("Sum", "SProd", "Prod", "Pow"):
-        patch(f"pennylane.ops:{name}.simplify", LOST)(_simplify)
+        patch(f"pennylane.ops:{name}.simplify", LOST)(partial(replacing, _simplify))
+    if exists(power := "pennylane.ops.op_math.pow2:Pow2.simplify"):  # PennyLane 0.46
+        patch(power, LOST)(partial(replacing, _simplify))
+    patch("pennylane.ops:LinearCombination.simplify", STRAY)(replacing)
     for name in ("Sum", "Prod"):
         patch(f"pennylane.ops:{name}.terms", LOST)(_terms)
+    for name in ("is_commuting", "lie_closure"):
+        patch(f"pennylane:{name}", "a trained 0 counts as a term", in_place=True)(_as_it_is_now)
+
+
+def _as_it_is_now(original: Callable, /, *args: Any, **kwargs: Any) -> Any:
+    """Answer a question about the present values, for which a term that is 0 does not count."""
+    with owned_by("other"):
+        return original(*args, **kwargs)
 
 
 def _simplify(original: Callable, op: Operator, *args: Any, **kwargs: Any) -> Operator:
-    if op.pauli_rep:
-        if scope.is_trial() and any(map(scope.is_differentiated, op.pauli_rep.values())):
-            # PennyLane prunes this in place, and the operator may yet go to one of our QNodes.
-            op = copy(op)
-            op._pauli_rep = copy(op.pauli_rep)
-    elif trained_in(op):
-        return qml.dot(*_expanded(op))
+    if is_trained(getattr(op, "z", None)):  # a power, whose exponent may be 0 or 1 just now
+        return op
+    if not op.pauli_rep:
+        if trained_in(op):
+            return qml.dot(*_expanded(op))
+    elif owner() == "other" and any(map(is_differentiated, op.pauli_rep.values())):
+        # PennyLane prunes the sentence in place, and the operator may yet go to one of our QNodes.
+        op = copy(op)
+        op._pauli_rep = copy(op.pauli_rep)
     return original(op, *args, **kwargs)
 
 
@@ -43,7 +58,6 @@ def _terms(original: Callable, op: Operator) -> tuple[list, list]:
 
 def _expanded(op: Operator) -> tuple[list[Tensor], list[Operator]]:
     """The coefficients and the terms, in order, whatever their values."""
-    scope.depart()
     merged: dict[Any, Term] = {}
     with quietly():
         for index, (coefficient, term) in enumerate(_distributed(op)):
@@ -51,10 +65,16 @@ def _expanded(op: Operator) -> tuple[list[Tensor], list[Operator]]:
             key = index if trained_in(term) else term
             total = arrays.add(merged[key][0], coefficient) if key in merged else coefficient
             merged[key] = total, term
-    return [c for c, _ in merged.values()], [term for _, term in merged.values()]
+    marks.unsupported(value for value, _ in merged.values() if arrays.is_abstract(value))
+    coefficients = [
+        marks.kept(value) if is_trained(value) and equals(value, 0) else value
+        for value, _ in merged.values()
+    ]
+    return coefficients, [term for _, term in merged.values()]
 
 
 def _distributed(op: Operator) -> list[Term]:
+    """The operator multiplied out into terms. Its constant parts are simplified as usual."""
     if not trained_in(op):
         op = op.simplify()
     elif isinstance(op, qml.ops.Prod):

@@ -12,13 +12,14 @@ def redirect(transform: Any, handler: Callable) -> None:
     """Applied to a QNode of ours, the transform becomes ``handler(qnode, args, kwargs)``."""
 
     @transform.custom_qnode_transform
-    def on_qnode(own: Any, qnode: Any, args: tuple, kwargs: dict) -> Any:
+    def on_qnode(stock: Any, qnode: Any, args: tuple, kwargs: dict) -> Any:
         if is_ours(qnode.diff_method):
             return handler(qnode, args, kwargs)
-        return own.default_qnode_transform(qnode, args, kwargs)
+        return stock.default_qnode_transform(qnode, args, kwargs)
 
 
 def with_pipeline(qnode: Any, steps: list) -> Any:
+    """A copy of the QNode with these transforms in place of those it has."""
     changed = copy(qnode)
     changed._compile_pipeline = type(qnode.compile_pipeline)()
     for step in steps:
@@ -27,6 +28,8 @@ def with_pipeline(qnode: Any, steps: list) -> Any:
 
 
 def adapt_optimisers(lifted: Callable, as_real: Callable) -> None:
+    """On our QNodes, QNSPSA runs ``lifted(qnode)``, and ADAPT draws from ``as_real(gate)``."""
+
     def applies(qnode: Any) -> bool:
         return is_ours(getattr(qnode, "diff_method", None))
 

@@ -89,7 +89,7 @@ def test_an_error_becomes_a_number_only_with_a_warning(inside):
 
 def test_a_dropped_coefficient_is_announced():
     qnode = rotated(lambda p: qml.expval(qml.dot(p, [Z(0), X(0)])))
-    with pytest.warns(UserWarning, match="qml.dot drops.*qml.s_prod"):
+    with pytest.warns(UserWarning, match="PennyLane drops.*qml.s_prod"):
         jacobian(lambda p: qnode(p[0], p), [0.3, 1.0])
 
 
@@ -98,7 +98,8 @@ def test_one_hamiltonian_serves_both_kinds_of_qnode():
 
     p = torch.tensor([1.0, 0.0], dtype=torch.float64, requires_grad=True)
     hamiltonian = (WZ * p[0] + WX * p[1]).operation()
-    variance = qml.simplify(rotated(lambda: qml.var(hamiltonian)))(0.3)
+    with pytest.warns(UserWarning, match="PennyLane drops"):
+        variance = qml.simplify(rotated(lambda: qml.var(hamiltonian)))(0.3)
     assert variance.item() == pytest.approx(np.sin(0.3) ** 2)
     untouched = qml.s_prod(p[1], X(0)) + Z(0)
     rotated(lambda: qml.expval(untouched.simplify()))(0.3)

@@ -6,13 +6,18 @@ from pennylane_sps.host.patching import PATCHES
 
 
 @contextmanager
-def unpatched():
-    """Put every patched attribute back within the block. It can also decorate a function."""
-    patched = [(owner, name, getattr(owner, name)) for owner, name, _ in PATCHES]
-    for owner, name, original in reversed(PATCHES):
-        setattr(owner, name, original)
+def unpatched(*paths):
+    """Undo every patch, or the ones named, within the block. It can also decorate a function."""
+    originals = [
+        (patch.owner, name, original)
+        for patch in map(PATCHES.get, paths or PATCHES)
+        for name, original in patch.originals.items()
+    ]
+    patched = [(owner, name, getattr(owner, name)) for owner, name, _ in originals]
+    for change in originals:
+        setattr(*change)
     try:
         yield
     finally:
-        for owner, name, replacement in patched:
-            setattr(owner, name, replacement)
+        for change in patched:
+            setattr(*change)
