@@ -24,8 +24,7 @@ def pytest_collection_finish():
     gc.freeze()  # or every collection walks through all that JAX, Torch and Qiskit have loaded
 
 
-@pytest.fixture(autouse=True, scope="session")
-def _one_target_for_each_simulator():
+def cache_aer_targets():
     """Aer lists its gates anew at every look, 150 times a circuit: nine tenths of its time here."""
     if importlib.util.find_spec("qiskit_aer"):
         from qiskit_aer import AerSimulator
@@ -34,6 +33,11 @@ def _one_target_for_each_simulator():
             return simulator, *simulator.configuration().basis_gates  # a noise model changes them
 
         AerSimulator.target = property(cached(LRUCache(8), key)(AerSimulator.target.fget))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_target_for_each_simulator():
+    cache_aer_targets()
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,114 @@
+"""The errors that a program may end in. Each quotes the manual, which must hold it."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from generated.program import CHANNELS, CONTROLS, POWERS, PULSES
+
+DOCS = Path(__file__).parents[2] / "docs"
+DETERMINISTIC = ("Reflection", "EffectiveGenerator", "HadamardTest")
+
+
+@cache
+def manual():
+    """All the pages of the manual, as one line."""
+    return " ".join(word for page in DOCS.glob("*.md") for word in page.read_text().split())
+
+
+@dataclass(frozen=True)
+class Refusal:
+    message: str  # a pattern that the error's message holds
+    quotation: str  # the words of the manual
+    applies: Callable  # whether they speak of this program
+
+    def excuses(self, program, error):
+        is_meant = self.applies(program) and re.search(self.message, str(error))
+        return is_meant and self.quotation in manual()
+
+
+def is_mixed(program):
+    return program.has(*CHANNELS, "Lindblad", "measured control")
+
+
+REFUSALS = [
+    Refusal(
+        "Set num_samples",
+        'the default is 16 split times, and `"gauss"` needs `num_samples`',
+        lambda program: program.is_traced and program.option("sampler") == "gauss",
+    ),
+    Refusal(
+        "qml.pow",
+        "a fractional `qml.pow` of a product formula, or of an evolution whose phases reach ±π",
+        lambda program: program.has("root"),
+    ),
+    Refusal(
+        "ParametrizedEvolution",
+        'wrappers other than `qml.adjoint`, `lowering="trotter"` and second derivatives',
+        lambda program: any(
+            set(gate.wrappers) & {*POWERS, *CONTROLS[:2]}
+            or program.option("lowering") == "trotter"
+            or program.entry == "hessian"
+            for gate in program.gates
+            if gate.kind in PULSES
+        ),
+    ),
+    Refusal(
+        "cannot be differentiated again",
+        "or with `Reflection`, `EffectiveGenerator`, `HadamardTest` or a pulse program",
+        lambda program: program.entry == "hessian" and program.rule.startswith(DETERMINISTIC),
+    ),
+    Refusal(
+        "traced by jax.jit",
+        "a pulse program, `Reflection`, `EffectiveGenerator` or `HadamardTest` where `jax.jit`",
+        lambda p: p.is_traced and (p.has(*PULSES) or p.rule.startswith(DETERMINISTIC)),
+    ),
+    Refusal(
+        "hold a unitary",
+        '`Reflection` with `lowering="trotter"` or `"native"`',
+        lambda p: p.rule == "Reflection()" and p.option("lowering") in ("trotter", "native"),
+    ),
+    Refusal(
+        "infinitely many shifts",
+        '`Nyquist()` with `sampler="gauss"`',
+        lambda program: program.rule == "Nyquist()" and program.option("sampler") == "gauss",
+    ),
+    Refusal(
+        "batch of inputs|mid-circuit",
+        "the metric tensor of a batch of inputs, or of a circuit with a mid-circuit measurement",
+        lambda p: p.entry == "metric" and (p.batch_shape or p.has("measured control")),
+    ),
+    Refusal(
+        "LindbladEvolution",
+        "its time and rates are refused",
+        lambda program: any(g.numbers[0].parameters for g in program.gates if g.kind == "Lindblad"),
+    ),
+    Refusal(
+        "LindbladEvolution",
+        "`Reflection`, `EffectiveGenerator` and `HadamardTest` do not apply to `LindbladEvolution`",
+        lambda program: program.has("Lindblad") and program.rule.startswith(DETERMINISTIC),
+    ),
+    Refusal(
+        "swap",
+        '| `"swap"` | twice as many | noisy too',
+        lambda p: p.entry == "metric" and is_mixed(p) and p.option("method") != "swap",
+    ),
+    Refusal(
+        "hadamard",
+        '| `"hadamard"` | one more | unitary | `PauliInsertion` and the two deterministic rules',
+        lambda program: (
+            program.option("method") == "hadamard"
+            and not program.rule.startswith(("PauliInsertion", *DETERMINISTIC[1:]))
+        ),
+    ),
+    Refusal(
+        "expval|batch of inputs",
+        "one budget for the whole gradient of an expectation value",
+        lambda program: (
+            program.entry == "budget"
+            and (program.batch_shape or [m.kind for m in program.measurements] != ["expval"])
+        ),
+    ),
+]
