@@ -1,6 +1,7 @@
 """Rewriting a user's tape so that every trainable parameter is a real number with a rule."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,9 @@ from ..lowering.choice import Lowering
 from ..rules.ordinary import shift_table
 from ..tapes.postprocessing import Postprocess, only, stacked
 from ..tapes.values import unbatched, with_operations
-from . import recognise
+from . import recognise, templates
 from .observables import linear_in_parameters, with_observable
 from .recognise import Lifted
-
-# Their decompositions have no derivative, or a wrong one, at matrices as plain as the identity.
-MATRIX_GATES = (qml.QubitUnitary, qml.ControlledQubitUnitary, qml.operation.Channel)
 
 
 def _settings(op: Operator) -> Iterator[Any]:
@@ -72,14 +70,6 @@ def _is_own_scalar(value: Tensor) -> bool:
     return isinstance(value, np.generic) and arrays.framework(value) != "numpy"
 
 
-def _opened(op: Operator) -> list[Operator]:
-    if isinstance(op, qml.ControlledSequence) and recognise.is_evolution(op.base):
-        # Its own decomposition raises an error on the power of an evolution.
-        wires = op.control_wires[::-1]
-        return [qml.ctrl(qml.pow(op.base, 2**k), wire) for k, wire in enumerate(wires)]
-    return op.decomposition()
-
-
 class Expander:
     """Lifts evolutions and opens templates, and follows which parameters are trainable."""
 
@@ -104,8 +94,13 @@ class Expander:
         pins_order = any(not mp.wires for mp in tape.measurements)
         pins_order &= self.lowering.device.analog is None  # it has its own, and takes no gate
         parts: list[tuple[Any, list[bool]]] = []
-        for op, own in zip(tape.operations, flags, strict=False):
-            for lifted in self.operation(op, own):
+        used: set = set()
+        for op, declared in zip(tape.operations, flags, strict=False):
+            is_first = used.isdisjoint(op.wires)
+            used.update(op.wires)
+            gates = templates.from_zero_state(op, self.marks) if is_first else [op]
+            parts_of_op = [self.operation(gate, declared if gate is op else []) for gate in gates]
+            for lifted in chain.from_iterable(parts_of_op):
                 if pins_order and lifted.op is not op:
                     parts += [(qml.Identity(wire), []) for wire in op.wires]
                 parts.append(lifted)
@@ -159,7 +154,11 @@ class Expander:
                 "decomposing it, and that would lose track of its parameters. Apply the gates "
                 "inside it directly, or mark what is trainable with requires_grad."
             )
-        return [lifted for part in _opened(op) for lifted in self.operation(part, [])]
+        return [
+            lifted
+            for part in templates.opened(op, self.marks)
+            for lifted in self.operation(part, [])
+        ]
 
     def _check_unitary(self, op: Operator) -> None:
         if not any(map(arrays.is_traced, op.data)) and len(op.wires) <= MAX_DENSE_WIRES:
@@ -173,7 +172,7 @@ class Expander:
         )
 
     def must_open(self, op: Operator) -> bool:
-        if isinstance(op, MATRIX_GATES):
+        if templates.is_sealed(op, self.marks):
             return False
         if isinstance(op, qml.ops.Prod) and op.batch_size is not None:
             return True

@@ -11,8 +11,9 @@ from .. import arrays
 from ..algebra.reader import TRACED, Flag
 from ..gates.base import Gate
 from ..lifting import recognise
-from ..lifting.expansion import MATRIX_GATES, Expander, holds_evolution
+from ..lifting.expansion import Expander, holds_evolution
 from ..lifting.recognise import Lifted
+from ..lifting.templates import is_sealed
 from ..lowering.choice import Lowering
 
 
@@ -29,7 +30,7 @@ class LayerExpander(Expander):
     def must_open(self, op: Operator) -> bool:
         if super().must_open(op):
             return True
-        is_whole = isinstance(op, (*MATRIX_GATES, qml.operation.StatePrepBase))
+        is_whole = is_sealed(op, self.marks) or isinstance(op, qml.operation.StatePrepBase)
         return bool(op.data) and not is_whole and op.has_decomposition and not is_simple(op)
 
     def operation(self, op: Operator, flags: Sequence[Flag]) -> list[Lifted]:

@@ -17,7 +17,9 @@ ROTATIONS = {
     **dict.fromkeys(["RX", "RY", "RZ", "PhaseShift", "GlobalPhase"], (1, 1)),
     **dict.fromkeys(["IsingXX", "IsingXY", "CRX", "ControlledPhaseShift"], (2, 1)),
     **dict.fromkeys(["MultiRZ", "PauliRot", "PCPhase", "SingleExcitation"], (2, 1)),
-    "Rot": (1, 3), "U3": (1, 3), "CRot": (2, 3),
+    "Rot": (1, 3),
+    "U3": (1, 3),
+    "CRot": (2, 3),
 }
 CHANNELS = dict.fromkeys(["BitFlip", "DepolarizingChannel", "AmplitudeDamping"], (1, 1))
 # These take their numbers as one array. The value is their number of wires, and its shape.

@@ -1,0 +1,94 @@
+"""Trained templates at the points where PennyLane's own decompositions have no right derivative."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+from oracles import X, Y, Z, jacobian, ours, truth
+from pennylane import numpy as pnp
+
+import pennylane_sps as sps
+
+REAL = np.array([[0, 1, 0.5], [-1, 0, -0.3], [-0.5, 0.3, 0]])
+
+
+def cayley(x, generator):
+    """A unitary matrix that is the identity at 0."""
+    identity, generator = (qml.math.convert_like(m, x) for m in (np.eye(3), generator))
+    return qml.math.linalg.inv(identity - x * generator) @ (identity + x * generator)
+
+
+def padded(x, factor=1.0):
+    features = qml.math.stack([x + 0.5, factor * x, x - 1])
+    return qml.AmplitudeEmbedding(features, [1, 0], pad_with=0.0, normalize=True)
+
+
+def fable(x):
+    return qml.FABLE(x * qml.math.convert_like(REAL[:2, 1:], x), [0, 1, 2])
+
+
+PREPARATIONS = {
+    "padded features": padded,
+    "complex features": lambda x: padded(x, 1j),
+    "a batch of states": lambda x: qml.StatePrep(
+        qml.math.stack([cayley(x, REAL)[0, :2], cayley(x, REAL)[1, :2]]), 1, normalize=True
+    ),
+}
+GATES = {
+    "wrapped FABLE": lambda x: qml.adjoint(qml.ctrl(fable(x), 3, control_values=[0])),
+}
+
+
+def circuit_with(name):
+    def circuit(x):
+        if name in PREPARATIONS:
+            PREPARATIONS[name](x)
+        for wire in range(4):
+            qml.Rot(0.3 + wire, 0.9, 0.4 - wire, wire)
+        if name in GATES:
+            GATES[name](x)
+        return qml.expval(Z(0) @ X(1) + Y(1) @ X(2) + Y(0) @ X(3))
+
+    return circuit
+
+
+@pytest.mark.filterwarnings("ignore:Casting complex values")  # autograd, for the real `x`
+@pytest.mark.parametrize(("x", "framework"), [(0.0, "autograd"), (0.3, "torch")])
+@pytest.mark.parametrize("name", [*PREPARATIONS, *GATES])
+def test_a_template_at_a_singular_point_and_away_from_it(name, x, framework):
+    circuit = circuit_with(name)
+    assert jacobian(ours(circuit), x, framework) == pytest.approx(truth(circuit, x), abs=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["padded features", "wrapped FABLE"])
+def test_a_singular_point_under_jit(name):
+    circuit = circuit_with(name)
+    assert jacobian(ours(circuit), 0.0, "jit") == pytest.approx(truth(circuit, 0.0), abs=1e-7)
+
+
+@pytest.mark.parametrize("framework", ["autograd", "torch"])
+@pytest.mark.parametrize(
+    ("gate", "match"),
+    [
+        (
+            lambda x: qml.PrepSelPrep(qml.dot([x, 1, 2], [X(0), Y(0), Z(0)]), [1, 2]),
+            "amplitude of 0",
+        ),
+        (lambda x: qml.adjoint(qml.BasisRotation([0, 1, 2], cayley(x, REAL))), "BasisRotation"),
+        (lambda x: qml.adjoint(padded(x)), "amplitude of 0"),
+        (lambda x: qml.HilbertSchmidt(qml.RX(x, 1), qml.Hadamard(0)), "HilbertSchmidt"),
+    ],
+)
+def test_what_has_no_derivative_is_refused(gate, match, framework):
+    def circuit(x):
+        qml.RY(0.4, 1)
+        gate(x)
+        return qml.expval(Z(0) @ X(1))
+
+    with pytest.raises(ValueError, match=match):
+        jacobian(ours(circuit), 0.3, framework)
+
+
+def test_a_state_with_zeros_on_a_budget():
+    circuit = circuit_with("padded features")
+    assert sps.grad(ours(circuit))(pnp.array(0.0)) == pytest.approx(truth(circuit, 0.0), abs=1e-7)
