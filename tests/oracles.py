@@ -2,6 +2,7 @@
 
 import numpy as np
 import pennylane as qml
+from host.unpatched import unpatched
 from pennylane import numpy as pnp
 from scipy.linalg import expm_frechet
 from scipy.stats import norm
@@ -32,8 +33,8 @@ def differences(function, x, step=1e-3):
 
 
 def stock(circuit, device="default.qubit", wires=None):
-    """The circuit as PennyLane alone runs it, for forward values."""
-    return qml.QNode(circuit, qml.device(device, wires=wires), diff_method=None)
+    """The circuit as PennyLane runs it with none of our patches, for forward values."""
+    return unpatched()(qml.QNode(circuit, qml.device(device, wires=wires), diff_method=None))
 
 
 def truth(circuit, x, device="default.qubit", wires=None):
@@ -41,6 +42,7 @@ def truth(circuit, x, device="default.qubit", wires=None):
 
 
 def metric_truth(circuit, x, wires=(0, 1), device="default.qubit"):
+    @unpatched()
     def state(p):
         tape = qml.tape.make_qscript(circuit)(p).copy(measurements=[qml.density_matrix(wires)])
         return qml.execute([tape], qml.device(device))[0]

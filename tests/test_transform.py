@@ -92,10 +92,10 @@ def test_the_tapes_hold_the_split_evolution():
     (plus, minus), _ = sps.stochastic_shift(tape, num_samples=1, seed=0)
     s = plus[0].data[-1]
     x = qml.matrix(X(0) + 2**0.5 * X(1) - Z(0) @ X(1))
-    for own, angle in ((plus, -np.pi / 2), (minus, np.pi / 2)):
-        assert qml.matrix(own[0]) == pytest.approx(qml.math.expm(1j * s * x))
-        qml.assert_equal(own[1], qml.PauliRot(angle, "ZX", [0, 1]))
-        assert qml.matrix(own[2]) == pytest.approx(qml.math.expm(1j * (1 - s) * x))
+    for shifted, angle in ((plus, -np.pi / 2), (minus, np.pi / 2)):
+        assert qml.matrix(shifted[0]) == pytest.approx(qml.math.expm(1j * s * x))
+        qml.assert_equal(shifted[1], qml.PauliRot(angle, "ZX", [0, 1]))
+        assert qml.matrix(shifted[2]) == pytest.approx(qml.math.expm(1j * (1 - s) * x))
     assert f"Exp[0.00→{s:.2f}]─╭RZX(-1.57)─╭Exp[{s:.2f}→1.00]" in plus.draw(decimals=2)
 
 

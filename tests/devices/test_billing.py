@@ -112,12 +112,24 @@ def test_a_forward_circuit_is_pooled_from_its_parts():
         assert probabilities[1] == pytest.approx(counts[-1] / total)
 
 
+def separate_gates(p):
+    """`mixed_circuit`, with a parameter for each number of each gate."""
+    qml.RY(p[0], 0)
+    qml.evolve(0.7 * X(0) + p[1] * (Z(0) @ Z(1)) + p[2] * Y(1), p[3])
+    qml.CRX(p[4], [1, 0])
+
+
 @pytest.mark.parametrize("approx", [None, "diag"])
 def test_the_metric_keeps_the_limits(approx):
     qnode = ours(mixed_circuit, shots=2000, min_shots=400, max_shots=500, broadcast=False, seed=0)
     found, shots, _ = shots_sent(qnode, lambda: sps.metric_tensor(qnode, approx)(AT))
     assert shots.min() >= 400 and shots.max() <= 500
-    assert approx or found == pytest.approx(metric_truth(mixed_circuit, MIXED_AT), abs=0.5)
+    expected = metric_truth(mixed_circuit, MIXED_AT)
+    if approx:  # each gate counts alone, and the first two parameters stand in two gates each
+        a, b, time = MIXED_AT
+        alone = np.diag(metric_truth(separate_gates, [a, b, a, time, b**2]))
+        expected = np.diag([alone[0] + alone[2], alone[1] + 4 * b**2 * alone[4], alone[3]])
+    assert found == pytest.approx(expected, abs=0.15)
 
 
 @pytest.mark.parametrize(

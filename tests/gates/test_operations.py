@@ -95,7 +95,7 @@ def test_the_kraus_matrices_of_lindblad_evolution():
     decay = sps.LindbladEvolution(0 * Z(0), 2.0, [0.25 * (X(0) + 1j * Y(0))])
     kraus = decay.decomposition()[0].kraus_matrices()
     expected = qml.AmplitudeDamping.compute_kraus_matrices(1 - np.exp(-0.5))
-    found, exact = (sum(np.kron(k, k.conj()) for k in own) for own in (kraus, expected))
+    found, exact = (sum(np.kron(k, k.conj()) for k in matrices) for matrices in (kraus, expected))
     assert found == pytest.approx(exact)
 
 

@@ -72,9 +72,9 @@ def test_it_equals_pennylanes_on_ordinary_gates(method, approx):
     reference = (
         qml.metric_tensor(qnode, approx=approx) if approx else qml.adjoint_metric_tensor(qnode)
     )
-    for own, expected in zip(found, reference(*arguments), strict=True):
-        assert own.shape == expected.shape
-        assert own == pytest.approx(np.array(expected), abs=1e-7)
+    for block, expected in zip(found, reference(*arguments), strict=True):
+        assert block.shape == expected.shape
+        assert block == pytest.approx(np.array(expected), abs=1e-7)
 
 
 def layered(p):

@@ -218,7 +218,7 @@ def test_every_circuit_of_a_shadow_draws_its_own_bases():
 
     tape = qml.workflow.construct_tape(ours(circuit, shots=50))(pnp.array(0.4))
     tapes, recombine = sps.stochastic_shift(tape, num_samples=20)
-    assert len({own.measurements[0].seed for own in tapes}) == 40
+    assert len({tape.measurements[0].seed for tape in tapes}) == 40
     assert np.isfinite(recombine(qml.execute(tapes, qml.device("default.qubit"))))
     _, bases = ours(lambda: qml.classical_shadow([0, 1], seed=1), shots=12, max_shots=6)()
     assert (bases[:6] != bases[6:]).any()

@@ -188,7 +188,7 @@ def test_sites_that_run_as_one_tape_keep_their_own_results(name, settings):
     oracle = qml.QNode(circuit, device, diff_method=None)
     slopes = differences(lambda p: np.hstack(oracle(p, True)), POINT, step=0.05)
     qnode = ours(circuit, device, shots=(20_000, 30_000), seed=0)
-    found = jacobian(lambda p: pnp.stack([pnp.hstack(own) for own in qnode(p)]), POINT)
+    found = jacobian(lambda p: pnp.stack([pnp.hstack(entry) for entry in qnode(p)]), POINT)
     assert found == pytest.approx(np.array([slopes] * 2), abs=5 * np.sqrt(1 / 20_000))
     qnode = ours(value, device)
     estimate = sps.estimate_gradient(qnode, total_shots=50_000, seed=0)(pnp.array(POINT))
@@ -416,6 +416,6 @@ def test_the_exact_default_takes_no_more_nodes_than_it_needs(time):
         return qml.expval(Z(0))
 
     qnodes = ours(circuit), ours(circuit, sampler="gauss")
-    own, gauss = (spent(q, lambda q=q: jacobian(q, 1e-9))["executions"] for q in qnodes)
+    default, gauss = (spent(q, lambda q=q: jacobian(q, 1e-9))["executions"] for q in qnodes)
     assert jacobian(qnodes[0], 1e-9) == pytest.approx(2 * np.sin(time) ** 2, abs=1e-8)
-    assert own < gauss or (time > 3 and own == gauss)
+    assert default < gauss or (time > 3 and default == gauss)

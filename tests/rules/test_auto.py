@@ -15,6 +15,7 @@ from oracles import (
 )
 from pennylane import numpy as pnp
 from qiskit.providers.fake_provider import GenericBackendV2
+from scipy.stats import chi2
 
 import pennylane_sps as sps
 
@@ -87,14 +88,14 @@ def test_it_makes_no_circuit_much_deeper_than_the_forward_one():
     assert "Reflection" not in cost.rules and cost.two_qubit_gates <= 1.5 * 8 + 6
 
 
-@pytest.mark.parametrize("precision", [None, 0.02])
-def test_its_error_bars_hold(precision):
+@pytest.mark.parametrize("budget", [{"total_shots": 4000}, {"precision": 0.2}], ids=str)
+def test_its_error_bars_are_neither_too_small_nor_too_large(budget):
     circuit, point = ring(6), pnp.array([[0.4, 0.7]])
-    budget = {"precision": precision} if precision else {"total_shots": 4000}
     estimate = sps.estimate_gradient(
         ours(circuit), rule=sps.Auto(), seed=np.random.default_rng(0), **budget
     )
-    runs, exact = [estimate(point) for _ in range(2 if precision else 30)], truth(circuit, point)
+    runs, exact = [estimate(point) for _ in range(40)], truth(circuit, point)
     scores = np.array([(run.value - exact) / run.std_error for run in runs])
-    assert abs(np.mean(scores**2) - 1) < 5 * np.sqrt(2 / scores.size)
-    assert precision is None or all(run.std_error.max() <= precision for run in runs)
+    # With 80 scores, this holds the error bars within a factor of about 1.5 of the errors.
+    assert chi2.ppf(1e-5, scores.size) < np.sum(scores**2) < chi2.isf(1e-5, scores.size)
+    assert all(run.std_error.max() <= budget.get("precision", np.inf) for run in runs)

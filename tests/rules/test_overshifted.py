@@ -28,10 +28,10 @@ from pennylane_sps.kernels.overshift import stencils
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-5, 1e-10])
 def test_the_stated_bias_holds_at_every_frequency(reach, tolerance):
     frequencies = np.linspace(0, 1, 400)
-    for own in stencils(reach, tolerance):
-        response = 2 * np.sin(np.outer(frequencies, own.shifts)) @ own.weights
-        assert np.abs(response - frequencies).max() <= own.bias + 1e-14
-        assert own.bias <= tolerance and own.shifts.max() <= reach * (1 + 1e-12)
+    for stencil in stencils(reach, tolerance):
+        response = 2 * np.sin(np.outer(frequencies, stencil.shifts)) @ stencil.weights
+        assert np.abs(response - frequencies).max() <= stencil.bias + 1e-14
+        assert stencil.bias <= tolerance and stencil.shifts.max() <= reach * (1 + 1e-12)
 
 
 @pytest.mark.parametrize("shots", [None, 10**6])

@@ -70,7 +70,7 @@ def test_fewer_shots_than_circuits_leave_no_bias(rule):
     rng, device, samples = np.random.default_rng(0), qml.device("default.qubit"), []
     for _ in range(200):
         tapes, recombine = sps.stochastic_shift(tape, rule=rule, seed=rng)
-        samples.append(recombine([device.execute(own.copy(shots=None)) for own in tapes]))
+        samples.append(recombine([device.execute(sent.copy(shots=None)) for sent in tapes]))
     exact = frechet(*gate[:2], 0.3, gate[2], [0, 1])
     assert is_unbiased(samples, exact)
     assert not is_unbiased(samples, exact + 1)

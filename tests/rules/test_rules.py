@@ -157,18 +157,18 @@ def test_an_estimate_takes_every_kept_shift(pairs):
     assert (found.value, found.num_circuits) == (pytest.approx(series, abs=1e-10), 2 * pairs)
 
 
-@pytest.mark.parametrize("rule", [*(rule for rule, _ in RULES), sps.Nyquist(60)], ids=repr)
+@pytest.mark.parametrize("rule, bias", [*RULES, (sps.Nyquist(60), 2e-2)], ids=repr)
 @pytest.mark.parametrize("limits", [{}, {"max_circuits": 90}], ids=["free", "capped"])
-def test_without_shots_the_error_bar_covers_whatever_is_drawn(rule, limits):
+def test_without_shots_the_error_bar_covers_whatever_is_drawn(rule, bias, limits):
     def circuit(x):
         qml.TrotterProduct(X(0) + x * Z(0) @ Y(1), 0.7, n=9, order=2)
         return cross_resonance(x)
 
-    first, second = (
-        sps.estimate_gradient(ours(circuit), rule=rule, seed=seed, **limits)(pnp.array(1.0))
-        for seed in (0, 1)
-    )
-    assert abs(first.value - second.value) <= 6 * np.hypot(first.std_error, second.std_error)
+    exact = truth(circuit, 1.0)
+    for seed in (0, 1):
+        found = sps.estimate_gradient(ours(circuit), rule=rule, seed=seed, **limits)(pnp.array(1.0))
+        assert abs(found.value - exact) <= 6 * found.std_error + bias
+        assert found.std_error < abs(exact) / 2
 
 
 @pytest.mark.parametrize("shots", [None, 10**6])
@@ -179,7 +179,7 @@ def test_rounds_that_draw_the_same_shifts_do_not_claim_to_be_exact(shots):
         sps.estimate_gradient(ours(cross_resonance), seed=seed, **options)(pnp.array(1.0))
         for seed in range(10)
     ]
-    assert sum(abs(own.value - CROSS_RESONANCE) < 2 * own.std_error for own in found) >= 8
+    assert sum(abs(run.value - CROSS_RESONANCE) < 2 * run.std_error for run in found) >= 8
 
 
 def test_nyquist_shifts_a_shared_coupling_at_once():
