@@ -136,17 +136,21 @@ class Reader:
         """Expand a term such as `Hermitian` or `Projector` in Pauli words."""
         flags = [self._next_flag(datum) for datum in op.data]
         for flag, datum in zip(flags, op.data, strict=True):
-            if flag and arrays.framework(datum) == "numpy" and self._marks is DECLARED:
+            is_plain = arrays.framework(datum) in ("numpy", "scipy")
+            if flag and is_plain and self._marks is DECLARED:
                 raise ValueError(
                     f"{self.subject}: the tape marks the NumPy data of its term {op.name} as "
                     "trainable. Leave it out of tape.trainable_params, or pass a tensor that "
                     "requires a gradient."
                 )
-            if flag and arrays.framework(datum) == "numpy":
+            if flag and is_plain:
                 raise ValueError(
                     f"{self.subject}: the parameters of its term {op.name} cannot be trained. "
                     "Write it as a sum of fixed operators with trainable coefficients."
                 )
+        if isinstance(op, qml.SparseHamiltonian):
+            terms = pauli.expand_sparse(op.sparse_matrix())
+            return Expression({((), _word(word, op)): value for word, value in terms.items()})
         varies = any(flags) or any(self._marks.keeps(datum) for datum in op.data)
         fits = len(op.wires) <= MAX_VARYING_MATRIX_WIRES
         varies = varies and (fits or any(flags) or arrays.is_abstract(*op.data))

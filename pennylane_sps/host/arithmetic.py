@@ -39,6 +39,8 @@ def install() -> None:
     patch(f"{hamiltonian}.__add__", harm, in_place=True)(partial(replacing, _combine_hamiltonians))
     patch(f"{hamiltonian}.__mul__", harm, in_place=True)(partial(replacing, _scale_hamiltonian))
     patch(f"{hamiltonian}.__matmul__", harm)(_combine_hamiltonians)
+    sparse, harm = "pennylane:SparseHamiltonian", "a trained qml.SparseHamiltonian can raise"
+    patch(f"{sparse}.__mul__", harm, in_place=True)(partial(replacing, _scale_sparse))
 
 
 def equals(value: Tensor, number: int) -> bool:
@@ -121,6 +123,14 @@ def _scale_hamiltonian(original: Callable, hamiltonian: Operator, factor: Any) -
         marks.unsupported([factor])
         return qml.s_prod(factor, hamiltonian)
     return product
+
+
+def _scale_sparse(original: Callable, sparse: Operator, factor: Any) -> Operator:
+    """PennyLane multiplies the factor into SciPy's matrix, which no framework can follow."""
+    if not (is_trained(factor) or is_differentiated(factor)):
+        return original(sparse, factor)
+    marks.unsupported([factor])
+    return qml.s_prod(factor, sparse)
 
 
 def _is_trained_hamiltonian(op: Any) -> bool:

@@ -100,6 +100,29 @@ def expand(matrix: np.ndarray) -> np.ndarray:
     return rest.reshape(-1)
 
 
+def expand_sparse(matrix: sparse.spmatrix) -> dict[str, complex]:
+    """The words of a sparse matrix and their coefficients, without forming the dense one.
+
+    The entries ``M[r, r ^ flips]`` belong to the words that flip those bits. Their Walsh-Hadamard
+    transform holds the coefficient of each choice of signs.
+    """
+    entries, size = sparse.coo_array(matrix), matrix.shape[0]
+    num_wires, masks = size.bit_length() - 1, entries.row ^ entries.col
+    terms = {}
+    for flips in np.unique(masks).tolist():
+        band, chosen = np.zeros(size, dtype=complex), masks == flips
+        np.add.at(band, entries.row[chosen], entries.data[chosen])
+        rounding = num_wires * np.finfo(float).eps * np.abs(band).max()
+        for wire in range(num_wires):
+            low, high = band.reshape(2**wire, 2, -1).swapaxes(0, 1)
+            band = np.stack([low + high, low - high], axis=1).ravel() / 2
+        for signs in np.flatnonzero(~(np.abs(band) <= rounding)).tolist():
+            bits = reversed(range(num_wires))
+            word = "".join("IZXY"[2 * (flips >> bit & 1) + (signs >> bit & 1)] for bit in bits)
+            terms[word] = 1j ** word.count("Y") * complex(band[signs])
+    return terms or {"I" * num_wires: 0j}
+
+
 @dataclass(frozen=True)
 class PauliSum:
     """The Hermitian operator ``Σ coefficients[k] words[k]``. Equal sums share cache entries."""

@@ -21,7 +21,7 @@ from ..rules.ordinary import shift_table
 from ..tapes.postprocessing import Postprocess, only, stacked
 from ..tapes.values import unbatched, with_operations
 from . import recognise, templates
-from .observables import linear_in_parameters, with_observable
+from .observables import linear_in_parameters, with_observable, without_sparse
 from .recognise import Lifted
 
 
@@ -106,7 +106,7 @@ class Expander:
                 parts.append(lifted)
         num_operations = len(parts)
         pairs = zip(tape.measurements, flags[len(tape.operations) :], strict=True)
-        parts += [self._measurement(mp, own) for mp, own in pairs]
+        parts += [self._measurement(mp, marked, tape) for mp, marked in pairs]
         items = [item for item, _ in parts]
         if len(items) == len(tape) and all(a is b for a, b in zip(items, tape, strict=True)):
             return tape.copy()
@@ -197,12 +197,13 @@ class Expander:
         return qml.ops.functions.bind_new_parameters(op, data)
 
     def _measurement(
-        self, mp: MeasurementProcess, flags: Sequence[Flag]
+        self, mp: MeasurementProcess, flags: Sequence[Flag], tape: QuantumScript
     ) -> tuple[MeasurementProcess, list[bool]]:
         if mp.obs is None:
             return mp, []
         obs, marked = self._without_constants(mp.obs), self._resolved(mp.obs, flags)
-        return linear_in_parameters(with_observable(mp, obs), marked, self.marks)
+        mp, marked = without_sparse(with_observable(mp, obs), marked, tape)
+        return linear_in_parameters(mp, marked, self.marks)
 
     def _splits_batch(self, op: Operator, tape: QuantumScript) -> bool:
         if not any(getattr(datum, "ndim", 0) for datum in op.data) or op.batch_size is None:

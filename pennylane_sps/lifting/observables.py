@@ -10,14 +10,17 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from scipy.sparse import issparse
 
 from .. import arrays
 from ..algebra.polynomial import Polynomial, sum_operator
 from ..algebra.reader import Marks, Reader
 from ..arrays import Tensor
+from ..kernels.pauli import expand_sparse
 from ..tapes.postprocessing import Postprocess, only
 
 _MAX_PADDED_WIRES = 4
+_MAX_DENSE_SUM_WIRES = 7  # on more, default.qubit measures a sum by its sparse matrix
 
 
 class Padded(qml.ops.Sum):
@@ -44,6 +47,38 @@ def with_observable(mp: MeasurementProcess, obs: Operator) -> MeasurementProcess
         mp = copy(mp)
         mp.obs = obs
     return mp
+
+
+def without_sparse(
+    mp: MeasurementProcess, marked: list[bool], tape: QuantumScript
+) -> tuple[MeasurementProcess, list[bool]]:
+    """Write each ``SparseHamiltonian`` in the observable as a sum of Pauli words.
+
+    It stays where a simulator can take it as it is: in an exact expectation value outside
+    ``jax.jit``, alone or in a wide sum, unless a rule must differentiate its coefficient.
+    ``marked`` says which of the observable's data are trained, before and after.
+    """
+    if not any(map(issparse, mp.obs.data)):
+        return mp, marked
+    values = tape.get_parameters(trainable_only=False)
+    if isinstance(mp, ExpectationMP) and not tape.shots and not arrays.is_abstract(*values):
+        needs_rule = any(marked) and not _is_trained_sum(mp.obs)
+        is_wide = len(mp.wires) > _MAX_DENSE_SUM_WIRES and not needs_rule
+        if is_wide or isinstance(mp.obs, qml.SparseHamiltonian):
+            return mp, marked
+    leaves, structure = qml.pytrees.flatten(
+        mp.obs, is_leaf=lambda part: isinstance(part, qml.SparseHamiltonian)
+    )
+    flags = [[flag] for flag in marked]
+    places = (index for index, datum in enumerate(mp.obs.data) if issparse(datum))
+    for index, leaf in enumerate(leaves):
+        if isinstance(leaf, qml.SparseHamiltonian):
+            terms = expand_sparse(leaf.sparse_matrix())
+            coefficients = np.real_if_close(list(terms.values()))
+            leaves[index] = sum_operator(tuple(terms), coefficients.tolist(), leaf.wires)
+            flags[next(places)] = [False] * len(terms)
+    obs = qml.pytrees.unflatten(leaves, structure)
+    return with_observable(mp, obs), [flag for part in flags for flag in part]
 
 
 def linear_in_parameters(
