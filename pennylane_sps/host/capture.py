@@ -21,7 +21,7 @@ def capture_with_list(cls: Any) -> None:
 
 
 def refuse_compilation() -> None:
-    """Raise an error if one of them is active."""
+    """Raise an error under program capture, ``qjit`` or ``torch.func``."""
     torch = sys.modules.get("torch")
     if type(torch) is ModuleType and torch._C._are_functorch_transforms_active():  # not if lazy
         raise ValueError(

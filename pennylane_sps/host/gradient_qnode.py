@@ -37,7 +37,10 @@ class GradientQNode(qml.QNode):
         return super().__call__(*args, **kwargs)
 
     def _over(self, chosen: list[int], args: tuple, kwargs: dict, nest: Callable) -> qml.QNode:
-        """The untransformed QNode, with all but the chosen arguments fixed."""
+        """The untransformed QNode, with all but the chosen arguments fixed.
+
+        It takes flat arrays, which ``nest`` turns into the list of the chosen arguments.
+        """
 
         def circuit(*flat: Any) -> Any:
             replaced = dict(zip(chosen, nest(flat), strict=True))
@@ -62,13 +65,20 @@ class GradientQNode(qml.QNode):
 
 
 def _runs(items: list, length: int) -> list[list]:
+    """The items, cut into consecutive lists of that length."""
     return [items[first : first + length] for first in range(0, len(items), length)]
 
 
 def gradient_qnode(
     qnode: qml.QNode, transformed: Callable[..., qml.QNode], argnums: int | Sequence[int] | None
 ) -> qml.QNode:
-    """``transformed(qnode)``, as a `GradientQNode`."""
+    """``transformed(qnode)``, as a `GradientQNode`.
+
+    Args:
+        qnode: the circuit to differentiate.
+        transformed: applies our transform to a QNode, with any changes to its options by name.
+        argnums: the arguments that JAX differentiates. By default, the first.
+    """
     result = transformed(qnode)
     result.__class__ = GradientQNode
     result._untransformed, result._transformed = qnode, transformed

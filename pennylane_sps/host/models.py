@@ -75,25 +75,36 @@ def _lattice_model(original: Callable, given: Arguments) -> Operator:
 
 
 def _mapping(original: Callable, given: Arguments) -> Operator | PauliSentence:
-    """``tol`` makes a small imaginary part exactly 0, and its gradient too."""
-    tolerance = given.get("tol")
+    """Map without ``tol``, which would cut the gradient off an imaginary part that is 0 now."""
     sentence = original(**{**given, "ps": True, "tol": None, "wire_map": None})
-    for word, value in sentence.items() if tolerance is not None else ():
-        if arrays.is_abstract(value):
-            marks.unsupported([value])
-        else:
-            number = complex(arrays.to_numpy(value))
-            # A trained 0 may be on its way to being imaginary, as in i(T − T†).
-            if abs(number.imag) <= tolerance and (abs(number) > tolerance or not is_trained(value)):
-                sentence[word] = qml.math.real(value)
+    for word, value in sentence.items():
+        sentence[word] = _real_within(value, given.get("tol"))
     particles = next(iter(given.values()))
     wires = list(particles.wires)[:1] or [0]
     result = sentence if given.get("ps") else sentence.operation(wire_order=wires)
     return result.map_wires(given["wire_map"]) if given.get("wire_map") else result
 
 
+def _real_within(value: Tensor, tolerance: float | None) -> Tensor:
+    """The coefficient, made real if its imaginary part is within the tolerance.
+
+    A trained 0 is made complex: the user may yet multiply it by i, as in i(T − T†), and a real
+    type would then say that the operator is not Hermitian.
+    """
+    if arrays.is_abstract(value):
+        marks.unsupported([] if tolerance is None else [value])
+        return value + 0j if scope.owner() == "ours" else value
+    number = complex(arrays.to_numpy(value))
+    if is_trained(value) and abs(number) <= (tolerance or 0):
+        return value + 0j
+    return value if tolerance is None or abs(number.imag) > tolerance else qml.math.real(value)
+
+
 def _integrals(original: Callable, given: Arguments) -> Any:
-    """PennyLane omits small integrals. Give it each one's place, and fill in the values after."""
+    """Keep the trained integrals that PennyLane would omit as small.
+
+    It is given the integrals 1, 2, 3, …, so each word's coefficient says which one belongs there.
+    """
     constant = given.pop("constant")
     # By the length of a word: the integrals, and the factor that PennyLane puts on them.
     trained = {}

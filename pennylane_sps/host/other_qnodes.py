@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -33,14 +34,17 @@ def with_marks_read(tape: QuantumScript) -> QuantumScript:
         return tape
     if marks.any_unsupported(list(_coefficients(list(tape)))):
         warnings.warn(marks.UNSUPPORTED, stacklevel=2)
-    exposed = [item for item in tape if not _is_trained_anyway(item)]
-    if not (kept := list(filter(marks.is_kept, _coefficients(exposed)))):
+    if not any(map(marks.is_kept, _coefficients(list(tape)))):
         return tape
+    exposed = _coefficients([item for item in tape if not _is_trained_anyway(item)])
     # A kept 0 gets no warning: most are 0 at every value, as in a mapped hopping term.
-    if any(np.all(arrays.to_numpy(value) == 1) for value in kept):
+    if any(marks.is_kept(value) and np.all(arrays.to_numpy(value) == 1) for value in exposed):
         warnings.warn(DROPPED, stacklevel=2)
     with quietly():
-        items = [item if _is_trained_anyway(item) else _without_kept(item) for item in tape]
+        items = [
+            _with_real_kept(item) if _is_trained_anyway(item) else _without_kept(item)
+            for item in tape
+        ]
     num_operations = len(tape.operations)
     tape = tape.copy(operations=items[:num_operations], measurements=items[num_operations:])
     tape.trainable_params = qml.math.get_trainable_indices(tape.get_parameters(False))
@@ -55,6 +59,13 @@ def _is_trained_anyway(item: Any) -> bool:
     return isinstance(item, qml.measurements.ExpectationMP) and any(
         is_differentiated(value) and not marks.is_kept(value) for value in _coefficients(item)
     )
+
+
+def _with_real_kept(item: Any) -> Any:
+    """The item with real types for its kept coefficients. A complex 0 makes the result complex."""
+    leaves, structure = qml.pytrees.flatten(item)
+    real = [qml.math.real(x) if marks.is_kept(x) and arrays.is_complex(x) else x for x in leaves]
+    return item if all(map(is_, leaves, real)) else qml.pytrees.unflatten(real, structure)
 
 
 def _flatten(tree: Any) -> tuple[list, Any]:

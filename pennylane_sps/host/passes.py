@@ -57,12 +57,19 @@ def _decompose_power(original: Callable, op: Any) -> list[Operator]:
 
 
 def _is_special(original: Callable, gate: Operator) -> bool:
-    """A controlled gate of determinant 1 is decomposed by Euler angles. U3(0, 0, 0) is one."""
+    """Deny that a trained gate has the determinant 1, as U3(0, 0, 0) has just at that point.
+
+    PennyLane would decompose its controlled version by Euler angles, which lose the gradient.
+    """
     return False if trained_in(gate) and gate.has_decomposition else original(gate)
 
 
 def _decompose_controlled(original: Callable, op: Any) -> list[Operator] | None:
-    """Half the rotation, and its inverse between two flips that act only if the controls do."""
+    """Decompose a trained rotation with several controls without Euler angles.
+
+    Half the rotation is followed by its inverse between two controlled flips. If the controls are
+    set, the flips turn the inverse into the second half. Otherwise the two halves cancel.
+    """
     gate, controls = op.base, op.control_wires
     if type(gate) not in (qml.RX, qml.RY, qml.RZ) or len(controls) < 2 or not trained_in(gate):
         return original(op)

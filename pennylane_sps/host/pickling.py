@@ -25,5 +25,8 @@ def install() -> None:
 
 
 def revive(make: Callable, *arguments: Any) -> Any:
-    """To find this function, ``pickle`` imports the package, which registers the method."""
+    """Return ``make(*arguments)``.
+
+    To find this function, ``pickle`` imports the package, which registers our ``diff_method``.
+    """
     return make(*arguments)

@@ -12,7 +12,11 @@ _C = TypeVar("_C", bound=type)
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Stop recording. All threads share that switch, so hold the lock of a queue meanwhile."""
+    """Within the block, no operator is added to a circuit.
+
+    All threads share PennyLane's stack of queues. Entering a queue first takes the lock on it, so
+    that another thread's circuit is still recorded.
+    """
     with qml.queuing.AnnotatedQueue(), qml.QueuingManager.stop_recording():
         yield
 

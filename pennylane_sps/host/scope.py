@@ -1,7 +1,7 @@
 """Whose QNode is running, and so which values PennyLane's shortcuts must spare."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any, Literal
 
@@ -17,6 +17,7 @@ Owner = Literal["ours", "other", "nobody"]
 _owner: ContextVar[Owner] = vars(qml).setdefault(
     "_sps_owner", ContextVar("owner", default="nobody")
 )
+_exits: ContextVar[ExitStack] = ContextVar("exits")
 
 
 def owner() -> Owner:
@@ -27,11 +28,17 @@ def owner() -> Owner:
 @contextmanager
 def owned_by(whose: Owner) -> Iterator[None]:
     """Within the block, or the function that this decorates, act as in such a QNode."""
-    token = _owner.set(whose)
-    try:
+    with ExitStack() as exits:
+        if _exits.get(None) is None:
+            exits.callback(_exits.reset, _exits.set(exits))
+        exits.callback(_owner.reset, _owner.set(whose))
         yield
-    finally:
-        _owner.reset(token)
+
+
+def afterwards(undo: Callable[[], None]) -> None:
+    """Call the function when the outermost block of `owned_by` ends. The last is called first."""
+    if (exits := _exits.get(None)) is not None:
+        exits.callback(undo)
 
 
 def keeping_coefficients(function: Callable) -> Callable:

@@ -32,7 +32,10 @@ def install() -> None:
 
 
 def _prune(original: Callable, sentence: dict, *args: Any, **kwargs: Any) -> None:
-    """Let PennyLane prune a sentence of the present sizes, and delete only constants by it."""
+    """Delete small constants, and keep small trained coefficients.
+
+    PennyLane says which words are small, on a copy that holds plain numbers.
+    """
     trained = {word: value for word, value in sentence.items() if is_trained(value)}
     if not trained:
         return original(sentence, *args, **kwargs)

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable
-from copy import copy
 from functools import partial, reduce
 from typing import Any
 
@@ -15,7 +14,7 @@ from . import marks
 from .arithmetic import equals
 from .patching import exists, patch
 from .recording import quietly
-from .scope import LOST, is_differentiated, is_trained, owned_by, owner, trained_in
+from .scope import LOST, afterwards, is_differentiated, is_trained, owned_by, owner, trained_in
 from .strays import STRAY, replacing
 
 Term = tuple[Tensor, Operator]
@@ -47,9 +46,13 @@ def _simplify(original: Callable, op: Operator, *args: Any, **kwargs: Any) -> Op
             return qml.dot(*_expanded(op))
     elif owner() == "other" and any(map(is_differentiated, op.pauli_rep.values())):
         # PennyLane prunes the sentence in place, and the operator may yet go to one of our QNodes.
-        op = copy(op)
-        op._pauli_rep = copy(op.pauli_rep)
+        afterwards(partial(_restore, op.pauli_rep, dict(op.pauli_rep)))
     return original(op, *args, **kwargs)
+
+
+def _restore(sentence: dict, terms: dict) -> None:
+    sentence.clear()
+    sentence.update(terms)
 
 
 def _terms(original: Callable, op: Operator) -> tuple[list, list]:

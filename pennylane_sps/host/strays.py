@@ -57,6 +57,7 @@ def replacing(rewrite: Callable, /, *args: Any, **kwargs: Any) -> Any:
 
 
 def _append(original: Callable, queue: Any, item: Any, /, **info: Any) -> None:
+    """Record the item, unless a builder of models is making it inside our QNode."""
     if owner() != "ours" or not _is_building_model(sys._getframe()):
         original(queue, item, **info)
 

@@ -41,6 +41,19 @@ def matrix(p):
     return qml.math.stack([qml.math.stack([p[1], p[0]]), qml.math.stack([p[0], 1 - p[1]])])
 
 
+def terms_of_a_product(p):
+    with qml.QueuingManager.stop_recording():
+        # At (0, 1) and at (1, 0) the two factors are equal.
+        factors = [qml.Hermitian(matrix([0 * x, 2 + x]), 0) for x in (p[0], 1 - p[1])]
+        terms = qml.prod(*factors, X(1)).terms()
+    return qml.dot(*terms)
+
+
+def sparse(op):
+    qml.QueuingManager.remove(op)
+    return qml.SparseHamiltonian(op.sparse_matrix(), op.wires)
+
+
 def cycle_loss(p):
     graph = nx.DiGraph()
     graph.add_weighted_edges_from([(0, 1, 1 + p[0]), (1, 0, 1 + p[1]), (1, 2, 0.5)])
@@ -81,12 +94,15 @@ BUILDERS = {
     "dot": lambda p: qml.dot(p, [X(0), Y(0) @ Z(1)]),
     "dot of words": lambda p: qml.dot(p, [WX, WY], pauli=True).operation(),
     "plus a number": lambda p: (X(0) + p[0]) @ (p[1] - Z(1)),
+    "a number plus": lambda p: (p[0] + X(0)) @ Z(1) + p[1] * Y(0),
     "simplify": lambda p: qml.simplify(p[0] * X(0) + p[1] * Y(0) - Y(0)),
     "simplify, method": lambda p: (p[0] * X(0) + p[1] * (Y(0) @ Z(1))).simplify(),
     "simplify a power": lambda p: qml.simplify((p[0] * X(0) + p[1] * X(1) + Z(0) @ X(1)) ** 2),
     "simplify matrices": lambda p: qml.simplify(
         (p[0] * qml.Hadamard(0) + Y(0)) @ (p[1] * qml.Hermitian(A, 1)) + p[0] * X(0)
     ),
+    "simplify a scaled matrix": lambda p: (p[0] * (p[1] * qml.Hermitian(A, 0) + X(0))).simplify(),
+    "terms of a product": terms_of_a_product,
     "Hamiltonian": lambda p: qml.Hamiltonian([0.8, p[0], p[1]], [Z(0), X(0), Y(0)]).simplify(),
     "Hamiltonian of matrices": lambda p: qml.Hamiltonian(
         [p[0], p[1]], [qml.Hadamard(0), qml.Hermitian(A, 0)]
@@ -96,6 +112,7 @@ BUILDERS = {
         + qml.Hamiltonian([1, 2], [Z(0), X(1)])
         - qml.Hamiltonian([p[1]], [Y(0)])
     ),
+    "sparse": lambda p: p[0] * sparse(Y(0) @ X(1)) - sparse(Z(0) + Y(1)) * p[1],
     "pauli_decompose": lambda p: qml.pauli_decompose(matrix(p)),
     "pauli_decompose to words": lambda p: qml.pauli_decompose(matrix(p), pauli=True).operation(),
     "ising": lambda p: qml.spin.transverse_ising("chain", [2], coupling=-p[:1], h=-p[1]),

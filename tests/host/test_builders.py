@@ -4,13 +4,15 @@ The truth is from differences of SciPy's exponential, with the builder given pla
 Set SPS_EXAMPLES to run every builder under JAX too.
 """
 
+import operator
 import os
 from functools import cache
 
+import networkx as nx
 import numpy as np
 import pennylane as qml
 import pytest
-from host.hamiltonians import BUILDERS, HOP, PARITY, WX, WZ, A, matrix
+from host.hamiltonians import BACK, BUILDERS, DOWN, FORTH, HOP, PARITY, UP, WX, WZ, A, matrix
 from oracles import X, Y, Z, differences, jacobian, ours, stock
 from pennylane import numpy as pnp
 from scipy.linalg import expm
@@ -35,13 +37,17 @@ START = qml.matrix(prepare, wire_order=WIRES)()[:, 0]
 OBSERVABLE = qml.matrix(observable(), wire_order=WIRES)
 
 
-@cache
-def expected(name, point):
+def slope_of(build, point):
     def value(p):
-        state = expm(-0.7j * qml.matrix(BUILDERS[name](p), wire_order=WIRES)) @ START
+        state = expm(-0.7j * qml.matrix(build(p), wire_order=WIRES)) @ START
         return np.vdot(state, OBSERVABLE @ state).real
 
     return differences(value, point)
+
+
+@cache
+def expected(name, point):
+    return slope_of(BUILDERS[name], point)
 
 
 def evolving(build):
@@ -85,9 +91,73 @@ def test_a_builder_leaves_no_gate_behind(name):
     assert [op.name for op in tape.operations] == ["RY", "RX"] * len(WIRES) + ["Evolution"]
 
 
+PATH, RING = nx.path_graph(3), nx.DiGraph([(0, 1), (1, 0), (1, 2), (2, 0)])
+CONSTANT_BUILDERS = {
+    "x_mixer": lambda: qml.qaoa.x_mixer([0, 1]),
+    "xy_mixer": lambda: qml.qaoa.xy_mixer(PATH),
+    "bit_flip_mixer": lambda: qml.qaoa.bit_flip_mixer(PATH, 0),
+    "edge_driver": lambda: qml.qaoa.edge_driver(PATH, ["10", "01"]),
+    "max_independent_set": lambda: qml.qaoa.max_independent_set(PATH, constrained=False)[0],
+    "min_vertex_cover": lambda: qml.qaoa.min_vertex_cover(PATH)[1],
+    "max_clique": lambda: qml.qaoa.max_clique(PATH)[0],
+    "cycle_mixer": lambda: qml.qaoa.cycle.cycle_mixer(RING),
+    "out_flow_constraint": lambda: qml.qaoa.cycle.out_flow_constraint(RING),
+    "net_flow_constraint": lambda: qml.qaoa.cycle.net_flow_constraint(RING),
+    "spin2": lambda: qml.qchem.spin2(2, 4),
+    "particle_number": lambda: qml.qchem.particle_number(2),
+    "clifford": lambda: qml.qchem.clifford([Z(0) @ Z(1)], [X(0)]),
+    "taper_hf": lambda: qml.qchem.taper_hf([Z(0) @ Z(1)], [X(0)], [-1], 1, 2)[0] * X(0),
+    "commutator of matrices": lambda: 1j * qml.commutator(qml.Hermitian(A, 0), X(0)),
+    "pauli_sentence": lambda: qml.pauli.pauli_sentence(X(0) + Z(1)).operation(),
+    "sparse": lambda: 2 * qml.SparseHamiltonian(X.compute_sparse_matrix(), 0),
+}
+
+
+@pytest.mark.parametrize("name", CONSTANT_BUILDERS)
+def test_a_builder_of_constants_leaves_no_gate_behind(name):
+    tape = qml.workflow.construct_tape(evolving(lambda _: CONSTANT_BUILDERS[name]()), level=0)(0)
+    assert [op.name for op in tape.operations] == ["RY", "RX"] * len(WIRES) + ["Evolution"]
+
+
+MAPPINGS = {
+    "jordan_wigner": (FORTH - BACK, {}),
+    "parity_transform": (FORTH - BACK, {"n": 2}),
+    "bravyi_kitaev": (FORTH - BACK, {"n": 2}),
+    "binary_mapping": (UP - DOWN, {"n_states": 2}),
+    "unary_mapping": (UP - DOWN, {"n_states": 2}),
+    "christiansen_mapping": (UP - DOWN, {}),
+}
+
+
+@pytest.mark.parametrize("name", MAPPINGS)
+def test_a_tolerance_spares_an_imaginary_coefficient_that_is_zero(name):
+    excitation, settings = MAPPINGS[name]
+
+    def build(p):
+        return 1j * getattr(qml, name)(excitation * p, tol=1e-8, **settings)
+
+    slope = slope_of(build, 0.0)
+    assert abs(slope) > 0.01
+    assert jacobian(evolving(build), 0.0) == pytest.approx(slope)
+
+
+WORDS = {"Pauli": (WX, WZ), "Fermi": (FORTH, BACK), "Bose": (UP, DOWN)}
+
+
+@pytest.mark.parametrize("kind", WORDS)
+@pytest.mark.parametrize("add", [operator.add, operator.iadd])
+def test_adding_sentences_overwrites_no_tensor(add, kind):
+    import torch
+
+    first, second = WORDS[kind]
+    shared = 1 * torch.tensor(0.5, requires_grad=True)
+    total = add(type(first + second)({first: shared, second: shared}), first * 2.0)
+    assert [total[first].item(), total[second].item(), shared.item()] == [2.5, 0.5, 0.5]
+
+
 @pytest.mark.parametrize("name", ["ising", "jordan_wigner", "taper"])
 def test_an_estimator_keeps_the_coefficients_of_any_qnode(name):
-    qnode = stock(evolving(BUILDERS[name]).func)
+    qnode = qml.QNode(evolving(BUILDERS[name]).func, qml.device("default.qubit"))
     found = sps.grad(qnode, sampler="gauss")(pnp.array([0.0, 1.0]))
     assert found == pytest.approx(expected(name, (0.0, 1.0)), abs=1e-7)
 

@@ -15,18 +15,20 @@ import numpy as np
 import pennylane as qml
 import pytest
 from host import corpus
-from host.hamiltonians import WX, WZ
-from oracles import X, Y, Z, differences, jacobian, ours
+from host.hamiltonians import BUILDERS, WX, WZ
+from host.unpatched import unpatched
+from oracles import X, Y, Z, differences, jacobian, ours, truth
 from pennylane import numpy as pnp
 
 
 def outcomes(*imports):
-    size = os.environ.get("SPS_EXAMPLES", "60")
+    size = os.environ.get("SPS_EXAMPLES", "100")
     command = [sys.executable, "-m", "host.corpus", size, *imports]
     printed = subprocess.check_output(command, cwd=Path(__file__).parents[1], text=True)
     return [json.loads(line) for line in printed.splitlines()]
 
 
+@unpatched()
 def is_right(case, slopes):
     cost = corpus.make_cost(**{**case, "method": ("default.qubit", None)})
     true = differences(lambda v: cost(v[0], v[1:]), [corpus.ANGLE, *case["point"]])
@@ -35,16 +37,43 @@ def is_right(case, slopes):
 
 @pytest.mark.slow
 def test_a_corpus_with_the_import_and_without():
-    broken = []
-    pairs = zip(outcomes(), outcomes("pennylane_sps"), strict=True)
+    broken, unchanged = [], []
+    pairs = list(zip(outcomes(), outcomes("pennylane_sps"), strict=True))
     for (case, before, old_warnings), (_, after, new_warnings) in pairs:
         if before is None:
             is_kept = after is None or bool(set(new_warnings) - set(old_warnings))
+        elif after is not None and np.allclose(before, after, 0, 1e-12, equal_nan=True):
+            is_kept = True
+            unchanged.append(case)
         else:
-            is_same = after is not None and np.allclose(before, after, 0, 1e-12, equal_nan=True)
-            is_kept = is_same or not is_right(case, before)
+            is_kept = not is_right(case, before)
         broken += [] if is_kept else [(case, before, after)]
     assert broken == []
+    # An error on both sides proves nothing, so numbers must have been compared on every axis.
+    assert len(unchanged) > len(pairs) / 2
+    axes = {"use": corpus.USES, "framework": corpus.SLOPES, "transform": corpus.PASSES}
+    for axis, values in axes.items():
+        assert {case[axis] for case in unchanged} == set(values)
+    assert {tuple(case["method"]) for case in unchanged} == set(corpus.METHODS)
+
+
+@pytest.mark.parametrize("framework", ["autograd", "torch"])
+@pytest.mark.parametrize("name", BUILDERS)
+def test_whatever_pennylane_cannot_build_is_announced(name, framework):
+    def build(p):
+        BUILDERS[name](p)
+        return p[0]
+
+    def record(p):
+        qml.workflow.construct_tape(rotated(qml.expval), level=0)(0.3, BUILDERS[name](p))
+        return p[0]
+
+    for point in [0.6, -0.4], [1.0, 0.0]:
+        try:
+            unpatched()(jacobian)(build, point, framework)
+        except Exception:
+            with pytest.warns(UserWarning, match="PennyLane (alone raises|drops)"):
+                jacobian(record, point, framework)
 
 
 def rotated(measure, device="default.qubit", method="parameter-shift"):
@@ -110,6 +139,33 @@ def test_one_hamiltonian_serves_both_kinds_of_qnode():
 
     (ours(circuit)(hamiltonian) + ours(circuit)(untouched)).backward()
     assert p.grad.numpy() == pytest.approx([np.cos(0.3), 2 * np.sin(0.3)])
+
+
+def test_a_compiled_trotter_product_keeps_the_zero_that_pennylane_keeps():
+    def circuit(p):
+        qml.RY(0.3, 0)
+        qml.TrotterProduct(qml.s_prod(p, X(0)) + Y(0), 0.7)
+        return qml.expval(Y(0))
+
+    qnode = qml.compile(qml.QNode(circuit, qml.device("default.qubit")))
+    assert jacobian(qnode, 0.0) == pytest.approx(truth(circuit, 0.0))
+    assert abs(truth(circuit, 0.0)) > 0.1
+
+
+def test_an_operator_changed_through_its_data_is_measured_as_changed():
+    import torch
+
+    weights = torch.tensor([1.0, 0.5], dtype=torch.float64, requires_grad=True)
+    hamiltonian = qml.dot(weights, [Z(0), qml.Hermitian(np.diag([1.0, 2.0]), 1)])
+    *others, _, matrix = hamiltonian.data
+    hamiltonian.data = (*others, torch.tensor(2.0, requires_grad=True), matrix)
+    assert rotated(qml.expval, method="backprop")(0.0, hamiltonian).item() == pytest.approx(3)
+
+
+def test_an_expectation_value_that_is_trained_anyway_keeps_its_ones():
+    qnode = rotated(qml.expval, method="backprop")
+    found = jacobian(lambda p: qnode(0.3, qml.dot(p, [Z(0), X(0)])), [1.0, 0.5])
+    assert found == pytest.approx([np.cos(0.3), np.sin(0.3)])
 
 
 def test_a_sentence_changed_by_hand_is_measured_as_changed():
