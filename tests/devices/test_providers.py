@@ -5,8 +5,8 @@ import warnings
 
 import numpy as np
 import pennylane as qml
-import providers
 import pytest
+import stand_ins
 from oracles import CROSS_RESONANCE, X, Y, Z, cross_resonance, metric_truth, ours, stock, truth
 from pennylane import numpy as pnp
 
@@ -25,7 +25,7 @@ EVERY = ["braket_local", "braket_aws", "ionq", "qiskit_aer", "qiskit_remote", "f
 
 @pytest.fixture
 def connect(monkeypatch):
-    return lambda name, wires=2, **options: getattr(providers, name)(
+    return lambda name, wires=2, **options: getattr(stand_ins, name)(
         monkeypatch, wires, seed=5, **options
     )
 
