@@ -49,10 +49,8 @@ class Analog:
         return np.linspace(0, end, int(end // _SPACING) + 1, dtype=int) / 1e9 * 1e6
 
 
-def analog_of(device: Any) -> Analog | None:
-    """The limits of one of Braket's analog devices, or None for any other device."""
-    if not hasattr(device, "create_ahs_program"):
-        return None
+def analog_of(device: Any) -> Analog:
+    """The limits of one of Braket's analog devices."""
     stated = getattr(device, "hardware_capabilities", None)
     return _simulator() if stated is None else _machine(stated["rydberg"], stated["lattice"])
 

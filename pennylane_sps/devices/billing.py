@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from pennylane.tape import QuantumScript
 
 from .capabilities import Capabilities
+from .missing import advised_shots
 
 CIRCUIT_COST = 100  # what one more circuit is worth, in shots
 _THRESHOLDS = 48  # that are tried between the two levels of shots
@@ -28,6 +30,31 @@ class Billing:
     least: int = 1
     most: int | None = None
     jobs_by_shots: bool = False
+    block: int = 1  # the device rounds shots up to a multiple of this
+    loses_atoms: bool = False
+
+    @staticmethod
+    def on(device: Capabilities, min_shots: int | None, max_shots: int | None) -> "Billing":
+        """The tighter of the user's limits and the device's."""
+        least = max(min_shots or 1, device.least_shots)
+        most = min(filter(None, (max_shots, device.most_shots)), default=None)
+        if most is not None and (min_shots or 1) > most:
+            raise ValueError(
+                f"min_shots={min_shots} is more than the {most} shots that max_shots or the "
+                "device allows. Lower min_shots."
+            )
+        if most is not None and least > most:
+            raise ValueError(
+                f"max_shots={most} is less than the {least} shots that the device needs for a "
+                "circuit. Raise max_shots."
+            )
+        loses_atoms = device.analog is not None
+        return Billing(least, most, device.jobs_by_shots, device.shot_block, loses_atoms)
+
+    def advised(self, tape: QuantumScript) -> int:
+        """The fewest shots worth giving a circuit like this one. With fewer it would still run."""
+        worthwhile = max(self.block, advised_shots(tape) if self.loses_atoms else 1)
+        return max(self.least, min(worthwhile, self.most or worthwhile))
 
     @property
     def is_bounded(self) -> bool:
@@ -35,6 +62,12 @@ class Billing:
 
     def deal(self, wanted: np.ndarray, num_jobs: int = 2) -> Dealt:
         """Come close to the wanted shots, each ``least`` or more, and spend no more in all."""
+        if self.block > 1 and (self.most or self.block) >= self.block:
+            least, most = -(-self.least // self.block), self.most and self.most // self.block
+            blocks = np.diff(np.cumsum(wanted) // self.block, prepend=0)
+            if least <= min(blocks.min(), most or least):
+                dealt = Billing(least, most, self.jobs_by_shots).deal(blocks, num_jobs)
+                return Dealt(dealt.shots * self.block, dealt.repeats)
         dealt = self._bounded(wanted)
         if not self.jobs_by_shots or len(np.unique(dealt.shots)) <= num_jobs:
             return dealt
@@ -47,8 +80,8 @@ class Billing:
             [self._level(group, price) for group in groups]
             for groups in [np.split(ranked, [step]) for step in steps[chosen]] or [[ranked]]
         ]
-        _, levels, repeats = zip(*min(plans, key=lambda own: sum(c for c, *_ in own)), strict=True)
-        levels = self._filled(levels, [own.sum() for own in repeats], int(wanted.sum()))
+        _, levels, repeats = zip(*min(plans, key=_total_cost), strict=True)
+        levels = self._filled(levels, [group.sum() for group in repeats], int(wanted.sum()))
         back = np.argsort(order)
         return Dealt(
             np.repeat(levels, list(map(len, repeats)))[back], np.concatenate(repeats)[back]
@@ -70,7 +103,7 @@ class Billing:
         """
         total, plans = int(wanted.sum()), []
         units = {int(wanted.max()) >> k for k in range(8)} | {self.most or 0}
-        for unit in sorted(own for own in units if self.least <= own <= (self.most or own)):
+        for unit in sorted(unit for unit in units if self.least <= unit <= (self.most or unit)):
             for rounded in (np.round, np.floor):
                 repeats = np.maximum(1, rounded(wanted / unit)).astype(int)
                 level = min(total // repeats.sum(), self.most or total)
@@ -93,9 +126,13 @@ class Billing:
     def check(self, shots: int) -> None:
         if shots < self.least:
             raise ValueError(
-                f"shots={shots} is too small for min_shots={self.least}. Give the QNode at least "
-                f"{self.least} shots, or lower min_shots."
+                f"shots={shots} is too small: min_shots, or the device, allows no circuit with "
+                f"fewer than {self.least}. Give the QNode at least {self.least} shots."
             )
+
+
+def _total_cost(levels: list[tuple[float, int, np.ndarray]]) -> float:
+    return sum(cost for cost, *_ in levels)
 
 
 def num_jobs(device: Capabilities, dealt: Dealt) -> int:

@@ -72,6 +72,8 @@ def _by_pairs(
 def _exchange(angles: dict[str, Tensor], pair: Wires, device: Capabilities) -> list[Operator]:
     """``exp(i(a·XX + b·YY + c·ZZ))``, for those of the three that are given."""
     if device.takes_ising or len(angles) < 2:
+        if device.needs_cnots:  # a device decomposes this into CNOTs, and keeps an Ising gate whole
+            return [qml.PauliRot(-2 * angle, name, pair) for name, angle in angles.items()]
         return [_ISING[name](-2 * angle, pair) for name, angle in angles.items()]
     # A CNOT turns XX into X on its control, ZZ into Z on its target, and YY into −XZ.
     first, second, quarter = pair[:1], pair[1:], np.pi / 2

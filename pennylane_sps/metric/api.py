@@ -16,6 +16,8 @@ from ..plan.linearise import check_qnode, linearise
 from ..plan.options import Options
 from ..rules.effective import EffectiveGenerator
 from ..rules.hadamard import HadamardTest
+from ..running.ledger import resumable
+from ..sampling.draws import Seed
 from ..transform import inherited
 from .interference import Hadamard
 from .layers import LayerExpander
@@ -39,6 +41,9 @@ def metric_tensor(
     The convention and shapes are those of ``qml.metric_tensor``, so it serves as an optimiser's
     ``metric_tensor_fn``. The result is symmetric and unbiased, but a sampled one need not be
     positive: regularise it, for instance with ``qml.QNGOptimizer(lam=...)``.
+
+    If a job fails for good, or the run is interrupted, the exception's ``resume()`` runs the rest
+    and returns the result.
 
     Args:
         qnode: its shots are used for each pair of terms and signs; its measurements are ignored.
@@ -85,8 +90,13 @@ def metric_tensor(
         with quietly():
             measurer = _METHODS[method or "overlap"](linearised.tape, parsed, qnode.device)
             metric = Metric(measurer, linearised, arguments, approx, may_add_wire=method is None)
-        draws, shots = metric.plan.draws(), linearised.tape.shots
-        results = [metric.measure(qnode, own, draws) for own in list(shots) or [None]]
-        return tuple(results) if shots.has_partitioned_shots else results[0]
+        shots = linearised.tape.shots
+
+        def measure(seed: Seed) -> Any:
+            draws = metric.plan.draws(seed)
+            results = [metric.measure(qnode, count, draws) for count in list(shots) or [None]]
+            return tuple(results) if shots.has_partitioned_shots else results[0]
+
+        return resumable(measure, parsed.seed)
 
     return evaluate

@@ -16,6 +16,7 @@ from pennylane.tape import QuantumScript
 from ..arrays import Tensor
 from ..devices.capabilities import adds_noise
 from ..plan.batches import Batch, Family, rows
+from ..plan.conditions import least_shots
 from ..plan.cones import core_of, has_mid_measurement
 from ..plan.options import Options
 from ..plan.sites import Site, frozen_operations
@@ -47,7 +48,7 @@ class Method(ABC):
         self.tape, self.options, self.device = tape, options, device
         self.operations = frozen_operations(tape)
         self.wires = tape.op_wires.tolist()
-        self.least_shots = options.min_shots or 1
+        self.least_shots = least_shots(tape, options.billing_on(device))
         self.num_wires = len(self.wires)  # of the circuits that will run
         if has_mid_measurement(tape):
             raise ValueError(

@@ -20,7 +20,7 @@ _SINGLE_ROUNDING = 1e-6
 def least_shots(tape: QuantumScript, billing: Billing) -> int:
     """The fewest shots that a circuit should get."""
     is_postselected = any(map(postselects, tape.operations))
-    return max(billing.least, _SHOTS_IF_POSTSELECTED * is_postselected)
+    return max(billing.advised(tape), _SHOTS_IF_POSTSELECTED * is_postselected)
 
 
 def check_shots(tape: QuantumScript, billing: Billing) -> None:

@@ -110,14 +110,7 @@ class Options:
         return Lowering(self.lowering, self.trotter_error, device=capabilities_of(device))
 
     def billing_on(self, device: Device | None) -> Billing:
-        able = capabilities_of(device)
-        most = min(filter(None, (self.max_shots, able.most_shots)), default=None)
-        if (self.min_shots or 1) > (most or np.inf):
-            raise ValueError(
-                f"min_shots={self.min_shots} is more than the {most} shots that max_shots or the "
-                "device allows. Lower min_shots."
-            )
-        return Billing(self.min_shots or 1, most, able.jobs_by_shots)
+        return Billing.on(capabilities_of(device), self.min_shots, self.max_shots)
 
     def broadcasts_on(self, device: Device | None) -> bool:
         """Other devices take a batch apart again, which costs more than plain tapes."""

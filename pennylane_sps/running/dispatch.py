@@ -1,9 +1,10 @@
 """One batch on its way: which jobs have finished, and sending again what has failed."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, as_completed
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import islice
 from time import sleep
 from typing import Any
 
@@ -15,6 +16,11 @@ from .jobs import cost_of
 from .workers import Execute, Worker
 
 _FIRST_PAUSE = 0.5  # seconds, doubled for each further attempt, as in IonQ's own client
+
+_UNANSWERED = (
+    "This happened while a job was being handed in, so the provider may have it. It is not sent "
+    "again unless you resume or repeat the run."
+)
 
 Read = Callable[[int, Any], Any]
 
@@ -39,7 +45,7 @@ class _Job:
     """``indices`` are of the circuits that still lack a result."""
 
     indices: list[int]
-    receipts: list = field(default_factory=list)
+    receipt: Any = None  # from a provider that has the job in its queue
     future: Future | None = None
     failures: int = 0
 
@@ -100,6 +106,9 @@ class Dispatch:
         return self._kept
 
     def _next_to_end(self, waiting: deque[_Job], worker: Worker) -> tuple[_Job, Sequence[Any]]:
+        if worker.jobs_in_queue:
+            self._hand_in(islice(waiting, worker.jobs_in_queue), worker)
+            return waiting[0], worker.collect(self._circuits_of(waiting[0]), waiting[0].receipt)
         if worker.executor is None:
             return waiting[0], self._send(waiting[0], worker.run)
         for job in waiting:
@@ -109,12 +118,26 @@ class Dispatch:
         running[future].future = None
         return running[future], future.result()
 
+    def _hand_in(self, jobs: Iterable[_Job], worker: Worker) -> None:
+        """Let these jobs wait in the provider's queue together, but send none after a refusal."""
+        for job in jobs:
+            if job.receipt is None:
+                try:
+                    job.receipt = self._send(job, worker.hand_in)
+                except BaseException as error:
+                    error.add_note(_UNANSWERED)
+                    raise
+            if isinstance(job.receipt, Failed):
+                return
+
+    def _circuits_of(self, job: _Job) -> list[QuantumScript]:
+        return [self.circuits[index] for index in job.indices]
+
     def _send(self, job: _Job, send: Callable) -> Any:
-        circuits = [self.circuits[index] for index in job.indices]
-        if not job.receipts:  # else the provider has the job, and is only asked for its results
-            self.bill.add(*cost_of(circuits))
+        circuits = self._circuits_of(job)
+        self.bill.add(*cost_of(circuits))
         self._num_sent += 1
-        return send(circuits, job.receipts, self._num_sent - 1)
+        return send(circuits, self._num_sent - 1)
 
     def _store(
         self, job: _Job, results: Sequence[Any]
@@ -124,7 +147,7 @@ class Dispatch:
         failed = [index for index, result in outcomes.items() if isinstance(result, Failed)]
         failures = [outcomes.pop(index) for index in failed]
         self._arrived.update(outcomes)
-        job.indices, job.receipts = failed, []
+        job.indices, job.receipt = failed, None
         self._refund(failed)
         gravest = min(failures, key=lambda failure: failure.may_retry, default=None)
         return [self.circuits[index] for index in outcomes], gravest

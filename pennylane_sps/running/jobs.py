@@ -1,20 +1,17 @@
 """Dividing circuits among jobs. A job is a list of indices into the circuits."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import operator
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
-from pennylane.measurements import Shots
 from pennylane.tape import QuantumScript
 
-from ..devices.capabilities import Capabilities
+from ..devices.providers.base import MAX_TAPES, Provider
 from ..devices.simulators import Simulator
 from ..plan.batches import CHUNK_BYTES
 from ..simulator.folding import circuit_of
 from ..simulator.register import wires_of
 
-# Chosen, not tuned: a job should be short enough that the progress bar moves and a failure loses
-# little, and long enough that the fixed cost of a call does not show.
-_MAX_CIRCUITS = 4096
-_MAX_TAPES = 256
+_MAX_CIRCUITS = 16 * MAX_TAPES  # in broadcast tapes, where a circuit takes far less time
 
 
 def cost_of(tapes: Iterable[QuantumScript]) -> tuple[int, int]:
@@ -27,30 +24,28 @@ def cost_of(tapes: Iterable[QuantumScript]) -> tuple[int, int]:
     return circuits, shots
 
 
-def jobs_within_limits(circuits: Sequence[QuantumScript], device: Capabilities) -> list[list[int]]:
-    """As few jobs as the device allows, for circuits that it has preprocessed."""
-    indices = list(range(len(circuits)))
-    if not device.jobs_by_shots:
-        return cut([indices], 1 if device.job_per_tape else _MAX_TAPES)
-    groups: dict[Shots, list[int]] = {}
+def jobs_within_limits(circuits: Sequence[QuantumScript], provider: Provider) -> list[list[int]]:
+    """As few jobs as the provider allows, for circuits that it has prepared."""
+    limits = provider.limits()
+    kinds: dict[Hashable, dict[int, list[float]]] = {}
     for index, circuit in enumerate(circuits):
-        groups.setdefault(circuit.shots, []).append(index)
-    return list(groups.values())
+        load = provider.load(circuit)
+        for name, most in limits.items():
+            if load[name] > most:
+                raise ValueError(
+                    f"One circuit takes {load[name]:,} {name}, and a job on {provider.device.name} "
+                    f"may have at most {most:,}. Shorten the circuit, or raise trotter_error."
+                )
+        kinds.setdefault(provider.kind(circuit), {})[index] = [load[name] for name in limits]
+    return [job for loads in kinds.values() for job in _filled(loads, list(limits.values()))]
 
 
 def jobs_within_memory(tapes: Sequence[QuantumScript], simulator: Simulator) -> list[list[int]]:
     """Jobs that each take a simulator a bounded amount of memory."""
     if len(tapes) == 1:
         return [[0]]
-    shares = (
-        max(
-            _bytes(tape, simulator) / CHUNK_BYTES,
-            (tape.batch_size or 1) / _MAX_CIRCUITS,
-            1 / _MAX_TAPES,
-        )
-        for tape in tapes
-    )
-    return list(_filled(shares))
+    loads = {k: (_bytes(tape, simulator), tape.batch_size or 1, 1) for k, tape in enumerate(tapes)}
+    return _filled(loads, (CHUNK_BYTES, _MAX_CIRCUITS, MAX_TAPES))
 
 
 def cut(jobs: list[list[int]], size: int) -> list[list[int]]:
@@ -58,16 +53,17 @@ def cut(jobs: list[list[int]], size: int) -> list[list[int]]:
     return [job[start : start + size] for job in jobs for start in range(0, len(job), size)]
 
 
-def _filled(shares: Iterable[float]) -> Iterator[list[int]]:
-    job: list[int] = []
-    load = 0.0
-    for index, share in enumerate(shares):
-        if job and load + share > 1:
-            yield job
-            job, load = [], 0.0
-        job.append(index)
-        load += share
-    yield job
+def _filled(loads: Mapping[int, Sequence[float]], limits: Sequence[float]) -> list[list[int]]:
+    """Put circuits in a job, in order, until one more would take it past one of the limits."""
+    jobs: list[list[int]] = []
+    room = list(limits)
+    for index, load in loads.items():
+        if not jobs or any(map(operator.gt, load, room)):
+            jobs.append([])
+            room = list(limits)
+        jobs[-1].append(index)
+        room = list(map(operator.sub, room, load))
+    return jobs
 
 
 def _bytes(tape: QuantumScript, simulator: Simulator) -> int:

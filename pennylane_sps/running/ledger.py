@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 from pennylane.tape import QuantumScript
 
+from ..devices.missing import one_warning_of_missing_atoms
 from ..plan.seeding import identify
 from ..sampling.draws import Seed
 from ..simulator.folding import written_out
@@ -61,7 +62,8 @@ def _attempt(compute: Callable[[Seed], Result], ledger: _Ledger, seed: Seed) -> 
     ledger.position = 0
     token = _ledger.set(ledger)
     try:
-        return compute(seed)
+        with one_warning_of_missing_atoms():
+            return compute(seed)
     except BaseException as error:  # a keyboard interrupt too
         if ledger.entries:
             stopped_at = _state(seed)

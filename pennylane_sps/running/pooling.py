@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pennylane.measurements import (
 from pennylane.tape import QuantumScript
 
 from ..devices.billing import Billing
+from ..devices.moments import Moments
 from ..devices.seeds import with_own_bases
 
 _EVERY_SHOT = (SampleMP, CountsMP, ClassicalShadowMP)
@@ -45,14 +47,14 @@ def pooled(tape: QuantumScript, billing: Billing) -> tuple[list[QuantumScript], 
 
     def combine(results: Sequence[Any]) -> Any:
         remaining = iter(results)
-        entries = [entry([next(remaining) for _ in own], own / own.sum()) for own in counts]
+        entries = [entry([next(remaining) for _ in shots], shots / shots.sum()) for shots in counts]
         return tuple(entries) if tape.shots.has_partitioned_shots else entries[0]
 
     return tapes, combine
 
 
 def _counts(tape: QuantumScript, shots: int, billing: Billing) -> np.ndarray:
-    (each,), (repeats,) = billing.deal(np.array([shots]))
+    (each,), (repeats,) = replace(billing, block=1).deal(np.array([shots]))
     counts = np.full(repeats, each)
     if any(isinstance(mp, _EVERY_SHOT) for mp in tape.measurements):
         counts += (shots - counts.sum() + np.arange(repeats)) // repeats
@@ -71,11 +73,14 @@ def _mean(mp: MeasurementProcess) -> MeasurementProcess:
 def _joined(mp: MeasurementProcess, parts: Any, shares: np.ndarray, is_batched: bool) -> Any:
     if isinstance(mp, CountsMP):
         if is_batched:
-            return [_joined(mp, own, shares, False) for own in zip(*parts, strict=True)]
+            return [_joined(mp, row, shares, False) for row in zip(*parts, strict=True)]
         total: Counter = Counter()
         for part in parts:
             total.update(part)
         return dict(total)
     if isinstance(mp, _EVERY_SHOT):
         return np.concatenate(parts, axis=is_batched + isinstance(mp, ClassicalShadowMP))
-    return np.tensordot(shares, np.array(parts), 1)[()]
+    mean = np.tensordot(shares, np.array(parts), 1)
+    if isinstance(mp, Moments):
+        mean[..., 1:, :] = np.tensordot(shares**2, np.array(parts), 1)[..., 1:, :]
+    return mean[()]

@@ -1,5 +1,6 @@
 """The one way from tapes to a device and back, for `diff_method`, the estimates and the metric."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -11,15 +12,18 @@ import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig, MCMConfig
 from pennylane.tape import QuantumScript
 
+from ..devices.billing import Billing
 from ..devices.capabilities import capabilities_of
+from ..devices.missing import one_warning_of_missing_atoms
+from ..devices.providers.base import Prepared, Preprocess
+from ..devices.providers.lookup import provider_of
 from ..devices.simulators import Simulator, simulator_of
-from ..devices.submitting import submit
 from ..host.recording import quietly
 from ..lifting.observables import unpadded
 from ..plan.options import Options
 from ..pulses.rydberg import AnalogEvolution
 from ..simulator.folding import Folder, written_out
-from ..tapes.postprocessing import Postprocess, joined, only
+from ..tapes.postprocessing import only
 from .dispatch import Dispatch, Read
 from .jobs import cost_of, cut, jobs_within_limits, jobs_within_memory
 from .ledger import recorded
@@ -29,8 +33,6 @@ from .workers import Worker
 
 TASKS = 8  # the jobs that an executor gets of one batch: enough for the cores of a workstation
 
-Prepared = tuple[Sequence[QuantumScript], Postprocess]
-Preprocess = Callable[[Sequence[QuantumScript]], Prepared]
 Setup = Callable[[Device, Sequence[QuantumScript]], tuple[Preprocess, ExecutionConfig]]
 
 
@@ -44,7 +46,8 @@ class Sender:
             configuration to execute with. For an executor it must pickle.
         rng: seeds the jobs of a device that would otherwise repeat its shots. Without it, the
             first job of a batch runs as the user seeded it, and the others follow from that seed.
-        executor: runs the jobs, each on a copy of the device.
+        executor: runs the jobs, each on a copy of the device. It is not used for a provider with a
+            queue, where the jobs wait together anyway.
     """
 
     def __init__(
@@ -56,7 +59,8 @@ class Sender:
         executor: Executor | None = None,
     ) -> None:
         self._device, self._options, self._setup = device, options, setup
-        self._rng, self._executor = rng, executor
+        self._provider, self._capabilities = provider_of(device), capabilities_of(device)
+        self._rng, self._executor = rng, None if self._provider.jobs_in_queue else executor
         self._billing = options.billing_on(device)
         self._simulator = simulator_of(device)
         # Jobs that run here share one folder, and so the work on their common gates.
@@ -82,7 +86,8 @@ class Sender:
         """
         if not tapes:
             return []
-        with recorded(tapes, self._planned) as dispatch:
+        self._provider.check()
+        with one_warning_of_missing_atoms(), recorded(tapes, self._planned) as dispatch:
             execute, retries = dispatch.execute, self._options.retries
             worker = Worker(self._device, execute, self._rng, self._executor)
             if self._advance is not None or len(dispatch.jobs) < 2:
@@ -94,9 +99,9 @@ class Sender:
         """The jobs that these tapes would take, if none fails. Nothing runs."""
         if not tapes:
             return 0
-        dispatch = self._planned(tapes)
-        is_task_each = capabilities_of(self._device).job_per_tape
-        return len(dispatch.circuits if is_task_each else dispatch.jobs)
+        with warnings.catch_warnings(action="ignore"):  # a run warns of what is approximated
+            dispatch = self._planned(tapes)
+        return len(dispatch.circuits if self._capabilities.job_per_tape else dispatch.jobs)
 
     @contextmanager
     def progress(self, total: int | None, unit: str) -> Iterator[None]:
@@ -115,24 +120,35 @@ class Sender:
         if self._simulator is None:
             # Limits apply to circuits as the device gets them: decomposed, one basis in each.
             preprocess, config = self._setup(self._device, tapes)
-            parts = [_preprocessed(*part, preprocess) for part in parts]
-            execute = partial(submit, config)
+            parts = [self._prepared(*part, preprocess) for part in parts]
+            execute = partial(_execute, config)
         else:
             execute = partial(_simulate, self._setup, self._simulator, self._folder)
         circuits = [circuit for pieces, _ in parts for circuit in pieces]
-        capabilities = capabilities_of(self._device)
         if self._simulator is None:
-            jobs = jobs_within_limits(circuits, capabilities)
+            jobs = jobs_within_limits(circuits, self._provider)
         else:
             jobs = jobs_within_memory(circuits, self._simulator)
-        if self._executor is not None and not capabilities.queues:
+        if self._executor is not None:
             jobs = cut(jobs, len(circuits) // TASKS or 1)
         return Dispatch(parts, jobs, execute)
 
     def _within_shots(self, tape: QuantumScript) -> Prepared:
-        most = self._billing.most
+        """Tapes that each have a number of shots that the device takes."""
+        device, most = self._capabilities, self._billing.most
+        if device.least_shots > 1 and tape.shots:
+            Billing(device.least_shots).check(min(tape.shots))
         is_over = most is not None and (tape.shots.total_shots or 0) > most
-        return pooled(tape, self._billing) if is_over else ([tape], only)
+        is_odd = tape.shots.has_partitioned_shots and not device.takes_shot_vectors
+        return pooled(tape, self._billing) if is_over or is_odd else ([tape], only)
+
+    def _prepared(
+        self, tapes: Sequence[QuantumScript], combine: Callable, preprocess: Preprocess
+    ) -> Prepared:
+        with quietly():
+            whole = tuple(map(written_out, tapes))
+            circuits, postprocess = self._provider.prepared(whole, preprocess)
+        return circuits, lambda results: combine(postprocess(results))
 
 
 def _plain_setup(
@@ -145,10 +161,10 @@ def _plain_setup(
     return device.preprocess_transforms(config), config
 
 
-def _preprocessed(
-    tapes: Sequence[QuantumScript], combine: Postprocess, preprocess: Preprocess
-) -> Prepared:
-    return joined([preprocess(tuple(map(written_out, tapes)))], lambda found: combine(found[0]))
+def _execute(
+    config: ExecutionConfig, device: Device, circuits: Sequence[QuantumScript]
+) -> Sequence[Any]:
+    return provider_of(device).execute(circuits, config)
 
 
 def _simulate(
@@ -157,7 +173,6 @@ def _simulate(
     folder: Folder | None,
     device: Device,
     tapes: Sequence[QuantumScript],
-    _receipts: list,
 ) -> Sequence[Any]:
     """One job on a simulator. Folding is most of the work, so it is part of the job."""
     folded, unpack = (folder or Folder(simulator))(tapes)

@@ -2,9 +2,6 @@
 
 import pickle
 from concurrent.futures import Executor, Future
-from decimal import Decimal
-from types import SimpleNamespace
-from unittest.mock import Mock
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +10,10 @@ import pennylane as qml
 import pytest
 from braket.analog_hamiltonian_simulator.rydberg import constants, rydberg_simulator
 from braket.analog_hamiltonian_simulator.rydberg.validators.ir_validator import validate_program
-from braket.device_schema import DeviceActionType
 from braket.pennylane_plugin import ahs_device
 from oracles import Z, ours, spent
+from stand_ins.amazon import aquila, broken_analog_limits, series
+from stand_ins.base import sampled_bits
 
 import pennylane_sps as sps
 
@@ -27,10 +25,6 @@ OBSERVABLE = Z(0) + 0.5 * Z(1)
 MANY = 10**7  # shots, for which the default tolerance is tiny
 EXCITED = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])
 RAISE = np.kron([[0, 0], [1, 0]], np.eye(2)) + np.kron(np.eye(2), [[0, 0], [1, 0]])
-
-
-def series(field):
-    return np.array([field.time_series.times, field.time_series.values], dtype=float)
 
 
 def exact_probabilities(program):
@@ -47,8 +41,8 @@ def exact_probabilities(program):
     levels[:, 3] += constants.RYDBERG_INTERACTION_COEF / 9e-6**6
     energies, vectors = np.linalg.eigh(rabi[:, None, None] * RAISE + levels[:, None] * np.eye(4))
     state = np.eye(4)[0]
-    for step, own, basis in zip(steps, energies, vectors, strict=True):
-        state = basis @ (np.exp(-1j * step * own) * (basis.conj().T @ state))
+    for step, levels, basis in zip(steps, energies, vectors, strict=True):
+        state = basis @ (np.exp(-1j * step * levels) * (basis.conj().T @ state))
     return np.abs(state) ** 2
 
 
@@ -58,9 +52,7 @@ def answer_exactly(device, check):
 
     def measured(mp, probabilities, shots):
         if mp.obs is None:
-            return dict(
-                zip(["00", "01", "10", "11"], rng.multinomial(shots, probabilities), strict=True)
-            )
+            return mp.process_samples(sampled_bits(probabilities, shots, rng), device.wires)
         return np.diag(qml.matrix(mp.obs, wire_order=[0, 1])).real @ probabilities
 
     def execute(circuit):
@@ -83,59 +75,14 @@ def simulator(is_checked=True):
     return answer_exactly(qml.device("braket.local.ahs", wires=2), check)
 
 
-def decimals(**values):
-    return SimpleNamespace(**{name: np.vectorize(Decimal)(own)[()] for name, own in values.items()})
-
-
 @pytest.fixture
 def machine(monkeypatch):
-    """The plugin for the cloud, before a stand-in with limits like those of QuEra's Aquila."""
-    limits = decimals(
-        rabiFrequencyRange=("0", "15.8e6"),
-        rabiFrequencyResolution="400",
-        rabiFrequencySlewRateMax="2.5e14",
-        detuningRange=("-125e6", "125e6"),
-        detuningResolution="0.2",
-        detuningSlewRateMax="2.5e15",
-        phaseRange=("-99", "99"),
-        phaseResolution="5e-7",
-        timeResolution="1e-9",
-        timeMin="0",
-        timeMax="4e-6",
-    )
-    geometry = decimals(
-        spacingRadialMin="4e-6",
-        spacingVerticalMin="2.5e-6",
-        positionResolution="1e-8",
-        numberSitesMax="256",
-    )
-    lattice = SimpleNamespace(geometry=geometry, area=decimals(width="75e-6", height="76e-6"))
-
-    class Paradigm(dict):
-        __getattr__ = dict.__getitem__
-
-    properties = SimpleNamespace(
-        paradigm=Paradigm(rydberg=SimpleNamespace(rydbergGlobal=limits), lattice=lattice),
-        action={DeviceActionType.AHS: SimpleNamespace(actionType=DeviceActionType.AHS)},
-        service=SimpleNamespace(shotsRange=(1, 1000)),
-    )
-    stand_in = SimpleNamespace(properties=properties, aws_session=Mock())
-    monkeypatch.setattr(
-        ahs_device, "AwsDevice", Mock(return_value=stand_in, DEFAULT_SHOTS_QPU=1000)
-    )
+    """The plugin for the cloud, with Aquila's limits and no shot noise."""
 
     def check(program):
-        rows = sorted({y for _, y in program.setup.ahs_register.sites})
-        assert (np.diff(rows) >= geometry.spacingVerticalMin).all()
-        (fields,) = program.hamiltonian.drivingFields
-        (times, amplitude), phase = series(fields.amplitude), series(fields.phase)[1]
-        detuning = series(fields.detuning)[1]
-        assert amplitude.min() >= 0 and amplitude.max() <= 15.8e6 and abs(detuning).max() <= 125e6
-        assert amplitude[0] == amplitude[-1] == phase[0] == 0 and abs(phase).max() <= 99
-        assert abs(np.diff(amplitude) / np.diff(times)).max() <= 2.5e14
-        assert abs(np.diff(detuning) / np.diff(times)).max() <= 2.5e15
+        assert not broken_analog_limits(program)
 
-    return answer_exactly(ahs_device.BraketAwsAhsDevice(2, "stand-in"), check)
+    return answer_exactly(aquila(monkeypatch, 2, 0).device, check)
 
 
 def bell(p, t):

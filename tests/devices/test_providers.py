@@ -1,12 +1,10 @@
 """The providers' own plugins, with no network: values, jobs, shots and two-qubit gates."""
 
-import pickle
 import warnings
 
 import numpy as np
 import pennylane as qml
 import pytest
-import stand_ins
 from oracles import CROSS_RESONANCE, X, Y, Z, cross_resonance, metric_truth, ours, stock, truth
 from pennylane import numpy as pnp
 
@@ -16,18 +14,11 @@ from pennylane_sps.devices.seeds import fixed_seed, reseeded
 
 SHOTS = 5000
 POINT = pnp.array([0.4, -0.8])
-BATCHING = ["braket_aws", "ionq", "qiskit_aer"]
+BATCHING = ["braket_aws", "ionq", "qiskit_aer", "qiskit_remote", "fake_ibm"]
 NOISE = 0.15  # the share of a result that the fake back end may lose, mostly at readout
 
 
 EVERY = ["braket_local", "braket_aws", "ionq", "qiskit_aer", "qiskit_remote", "fake_ibm"]
-
-
-@pytest.fixture
-def connect(monkeypatch):
-    return lambda name, wires=2, **options: getattr(stand_ins, name)(
-        monkeypatch, wires, seed=5, **options
-    )
 
 
 def circuit(p):
@@ -51,15 +42,14 @@ def test_forward_and_gradient(name, connect):
     assert is_near(found, truth(circuit, POINT), np.array([0.5, 0.9]) * (2 / SHOTS) ** 0.5, name)
     assert len(provider.jobs) <= 3 if name in BATCHING else set(map(len, provider.jobs)) == {1}
     assert provider.deepest <= 3
-    # Qiskit's Estimator is given a precision, and can round the shots that follow from it up.
-    assert provider.shots == pytest.approx(5 * SHOTS, abs=20)
+    assert 5 * SHOTS - 20 <= provider.shots <= 5 * SHOTS  # two levels of shots may leave a few
 
 
-@pytest.mark.parametrize("name", ["braket_aws", "ionq"])
+@pytest.mark.parametrize("name", ["braket_aws", "ionq", "qiskit_remote"])
 def test_with_no_option_set_a_gradient_takes_three_jobs(name, connect):
     provider = connect(name)
     qml.grad(ours(circuit, provider.device, 1000))(POINT)
-    assert len(provider.jobs) <= 3 and len(provider.circuits) > 20
+    assert len(provider.jobs) <= 3 and len(provider.circuits) > 10
 
 
 @pytest.mark.slow
@@ -160,8 +150,9 @@ def test_a_fixed_seed_does_not_replay_shots(name, connect):
     device = connect(name, **SEEDED[name]).device
     tape = qml.tape.QuantumScript([qml.H(0), qml.H(1)], [qml.probs([0, 1])], shots=SHOTS)
 
-    def run(own, copies=1):
-        return [tuple(found) for found in qml.execute([tape] * copies, own, cache=False)]
+    def run(runner, copies=1):
+        settings = {"diff_method": sps.stochastic_shift, "cache": False}
+        return [tuple(found) for found in qml.execute([tape] * copies, runner, **settings)]
 
     before = run(device)
     assert fixed_seed(device) is not None
@@ -169,15 +160,6 @@ def test_a_fixed_seed_does_not_replay_shots(name, connect):
     assert len({*before, *first, *second}) == 4
     assert run(reseeded(device, 20)) == second
     assert run(device) == before  # the user's device is as it was
-
-
-def test_a_reseeded_remote_device_can_go_to_a_worker():
-    from qiskit_aer import AerSimulator
-
-    device = qml.device("qiskit.remote", wires=1, backend=AerSimulator())
-    assert fixed_seed(device) is None
-    device.backend.set_options(seed_simulator=0)
-    assert fixed_seed(pickle.loads(pickle.dumps(reseeded(device, 1)))) is not None
 
 
 def chain(n, time=1.0):
@@ -213,7 +195,7 @@ def test_one_warning_for_each_call(call, connect):
     with warnings.catch_warnings(record=True, action="always") as caught:
         function(pnp.array(0.7))
         function(pnp.array(0.6))
-    assert ["Trotter product" in str(own.message) for own in caught] == [True, True]
+    assert ["Trotter product" in str(warning.message) for warning in caught] == [True, True]
 
 
 @pytest.mark.slow

@@ -1,0 +1,1 @@
+"""One file for each provider: what its machines accept, and how a job reaches them."""
