@@ -29,7 +29,8 @@ PRIVATE_NAMES = {
 def has_private_names(device: Any) -> bool:
     """Whether the device has all that we use of it. Warns of each name that it lacks."""
     plugin, is_whole = bare(device), True
-    for name, consequence in _expected(type(plugin)):
+    kind: type = type(plugin)
+    for name, consequence in _expected(kind):
         try:
             attrgetter(name)(plugin)
         except AttributeError:

@@ -22,8 +22,8 @@ _PROVIDERS: dict[str, type[Provider]] = {
 
 def provider_of(device: Any) -> Provider:
     """It also knows a user's subclass of a plugin's device, and a device with transforms."""
-    kind = _provider_class(type(bare(device)))
-    return (kind if has_private_names(device) else Provider)(device)
+    kind: type = type(bare(device))
+    return (_provider_class(kind) if has_private_names(device) else Provider)(device)
 
 
 @cache
