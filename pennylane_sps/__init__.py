@@ -6,8 +6,8 @@ Importing this package registers ``diff_method="stochastic-shift"`` with PennyLa
 from . import drop_in as _drop_in
 from .control import fourier_amplitudes, gate_fidelity, piecewise_evolution
 from .devices.failures import JobFailedError
-from .estimation.api import estimate_gradient, grad
-from .estimation.result import Cost, GradientEstimate
+from .estimation.api import estimate_gradient, estimate_value, grad
+from .estimation.result import Cost, GradientEstimate, ValueEstimate
 from .lifting.lindblad import LindbladEvolution
 from .metric.api import metric_tensor
 from .rules.auto import Auto
@@ -37,7 +37,9 @@ __all__ = [
     "Overshifted",
     "PauliInsertion",
     "Reflection",
+    "ValueEstimate",
     "estimate_gradient",
+    "estimate_value",
     "fourier_amplitudes",
     "gate_fidelity",
     "grad",

@@ -133,10 +133,3 @@ class Billing:
 
 def _total_cost(levels: list[tuple[float, int, np.ndarray]]) -> float:
     return sum(cost for cost, *_ in levels)
-
-
-def num_jobs(device: Capabilities, dealt: Dealt) -> int:
-    """The jobs that one batch takes."""
-    if device.job_per_tape:
-        return int(dealt.repeats.sum())
-    return len(np.unique(dealt.shots)) if device.jobs_by_shots else int(dealt.repeats.any())

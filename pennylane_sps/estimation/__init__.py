@@ -1,1 +1,1 @@
-"""Gradients on a shot budget, with error bars."""
+"""Values and gradients of any cost on a shot budget, with error bars."""

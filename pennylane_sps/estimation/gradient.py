@@ -1,194 +1,195 @@
-"""The functions that `estimate_gradient` and `grad` return."""
+"""The derivatives of a cost, in two stages: its values first, unless it is linear in them."""
 
-import math
-import uuid
-import warnings
-from concurrent.futures import Executor
+import sys
 from copy import deepcopy
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NoReturn
 
 import numpy as np
-import pennylane as qml
 
-from ..algebra.reader import TRACED
-from ..arrays import fingerprint
-from ..checks import check_choice, check_count, check_size
-from ..lifting.expansion import Expander
-from ..plan.arguments import Argnum, Arguments
-from ..plan.conditions import check_shots
-from ..plan.linearise import linearise
-from ..plan.options import Options
-from ..plan.seeding import identify
-from ..running.sending import TASKS, Sender
-from ..sampling.draws import Draws
-from .cost import cost_of_rounds
-from .error_bars import FlatEstimate, combined
+from .costs.recordings import Recording
+from .error_bars import widening
 from .estimators import ESTIMATORS, Estimator
-from .experiment import Experiment, check_budget
-from .precision import forecast, sample_to_precision
-from .problem import Problem
-from .result import Cost, GradientEstimate
+from .experiment import Experiment
+from .forward import Forward, Weights, bill
+from .lab import Lab
+from .packing import PackedRound
+from .problem import Problem, plan_circuits
+from .result import Cost
+from .tasks import FlatEstimate, Task
+from .values import deepest
+from .weighing import Weighed, Weigher
 
-_UNEVEN = 2.0  # times an equal share of the shots, past which an entry is planned for anew
+_UNEVEN = 2.0  # times an equal share of the shots, past which an argument is planned for anew
 
 
-@dataclass(frozen=True)
-class GradientEstimator:
-    """Call it with the QNode's arguments for a `GradientEstimate`; ask `cost` first if you like."""
+class GradientTask(Task):
+    """The derivatives of a recorded cost. Its entries are (outputs, arguments), flattened.
 
-    qnode: qml.QNode
-    estimator: str
-    total_shots: int | None
-    precision: float | None
-    argnum: Argnum
-    executor: Executor | None
-    options: Options
+    Args:
+        recording: the cost, with its arguments.
+        lab: the devices.
+        estimator: the name of the estimator.
+        total_shots, precision: what the user asked for, by which the rules choose their circuits.
+    """
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.estimator, str):
-            raise ValueError(
-                "The QNode's arguments go in a second call: sps.estimate_gradient(qnode)(x). A "
-                "budget needs its name: total_shots=1000."
-            )
-        check_choice("estimator", self.estimator, tuple(ESTIMATORS))
-        check_count("total_shots", self.total_shots)
-        check_size("precision", self.precision)
-        if not (self.executor is None or isinstance(self.executor, Executor)):
-            raise ValueError(
-                f"executor={self.executor!r} is not a concurrent.futures.Executor. For a Dask "
-                "client, pass client.get_executor()."
-            )
-        if self.estimator != "full" and not (
-            self.total_shots or self.precision or self.qnode.shots
-        ):
-            raise ValueError(
-                f'estimator="{self.estimator}" draws single shots, and there are none. Set '
-                "total_shots or precision."
-            )
-
-    @property
-    def value(self) -> NoReturn:
-        raise AttributeError(
-            "This is a function. Call it first: estimate_gradient(qnode)(x).value."
-        )
-
-    def _prepare(self, args: tuple, kwargs: dict) -> tuple[Arguments, Estimator, int | None]:
-        arguments = Arguments(args, self.argnum)
-        expander = Expander(TRACED, self.options.lowering_on(self.qnode.device))
-        linearised = linearise(self.qnode, arguments, kwargs, lambda tape: expander(tape)[0])
-        shots = linearised.tape.shots.total_shots
-        plan = partial(Problem, linearised, arguments.size, self.options, self.qnode.device)
-        estimator = ESTIMATORS[self.estimator](problem := plan(self.total_shots, self.precision))
-        if self.total_shots and problem.bias.any() and self.options.rule.bias is None:
-            # The heaviest entry gets the most shots, and its bias must stay below their noise too.
-            share = estimator.noise.max() / estimator.noise.sum()
-            if share * np.count_nonzero(estimator.noise) > _UNEVEN:
-                problem = plan(self.total_shots, self.precision, share)
-                estimator = ESTIMATORS[self.estimator](problem)
-        if self.precision is not None and problem.bias.max() >= self.precision:
-            raise ValueError(
-                f"precision={self.precision} cannot be reached: the rule's bias may be "
-                f"{problem.bias.max():.2g}. Lower its tolerance, or leave that out."
-            )
-        budget = self.total_shots
-        if budget is None and self.precision is None and shots:
-            check_shots(linearised.tape, problem.billing)
-            budget = max(shots, problem.least_shots) * int(estimator.widths.sum())
-        if problem.readings:
-            check_budget(estimator, budget, self.options.max_circuits)
-        return arguments, estimator, budget
-
-    def cost(self, *args: Any, **kwargs: Any) -> Cost:
-        """The circuits and shots that a call with these arguments would take. Nothing runs.
-
-        It is exact if a seed fixes the draws. With ``precision`` it is a forecast.
-        """
-        _, estimator, budget = self._prepare(args, kwargs)
-        if not estimator.problem.readings:
-            return Cost(0, 0)
-        if self.precision is not None:
-            budget = min(forecast(estimator, self.precision), budget or 2**62)
-        experiment = Experiment(
-            estimator, budget, self.options.max_circuits, self.precision is not None
-        )
-        rounds = experiment.drawn(estimator.problem.plan.draws(deepcopy(self.options.seed)))
-        return cost_of_rounds(estimator.problem, [allocation for allocation, _ in rounds])
-
-    def __call__(self, *args: Any, **kwargs: Any) -> GradientEstimate:
-        arguments, estimator, budget = self._prepare(args, kwargs)
-        problem, experiments = estimator.problem, list[Experiment]()
-
-        def estimate(found: FlatEstimate) -> GradientEstimate:
-            seed, streams = self.options.seed, {uuid.uuid4().int}
-            draws_much = self.estimator != "full" or any(
-                any(s.design.is_random) for s in experiments
-            )
-            if isinstance(seed, int | np.integer) and draws_much:
-                streams.add(int(seed))
-            where = fingerprint([arguments.flat, arguments.indices]), identify(problem.tape)
-            return GradientEstimate(
-                arguments.gradient(found.value),
-                arguments.gradient(np.sqrt(found.variance + problem.bias**2)),
-                found.num_circuits,
-                found.total_shots,
-                (where, self.options.rule.bias),
-                frozenset(streams),
-                arguments.gradient(problem.bias) if problem.bias.any() else None,
-            )
-
-        if not problem.readings:
-            return estimate(FlatEstimate(problem.offset, np.zeros(problem.size), 0, 0))
-        try:
-            draws = problem.plan.draws()
-            found = self._measure(estimator, budget, draws, experiments)
-        except BaseException as error:  # a keyboard interrupt too
-            done = [experiment.result() for experiment in experiments if experiment.rounds]
-            sizes = [part.total_shots or part.num_circuits for part in done]
-            error.estimate = estimate(combined(done, sizes)) if done else None  # type: ignore[attr-defined]
-            if done:
-                error.add_note("The gradient so far is in this exception's `estimate` attribute.")
-            raise
-        if self.precision is not None and not np.all(found.variance <= self.precision**2):
-            warnings.warn(
-                f"The budget ended before precision={self.precision} was reached: after "
-                f"{found.total_shots} shots and {found.num_circuits} circuits, the largest "
-                f"standard error is {np.sqrt(found.variance.max()):.3g}. Raise total_shots or "
-                "max_circuits.",
-                stacklevel=2,
-            )
-        return estimate(found)
-
-    def _measure(
-        self, estimator: Estimator, budget: int | None, draws: Draws, experiments: list[Experiment]
-    ) -> FlatEstimate:
-        send = Sender.of(self.qnode, self.options, draws.rng, self.executor)
-        total = budget if self.precision is None else None
-        unit = "shot" if budget or self.precision else "circuit"
-        with send.progress(total, unit):
-
-            def run(shots: int | None, circuits: int) -> FlatEstimate:
-                experiments.append(
-                    Experiment(estimator, shots, circuits, self.precision is not None)
+    def __init__(
+        self,
+        recording: Recording,
+        lab: Lab,
+        estimator: str,
+        total_shots: int | None,
+        precision: float | None,
+    ) -> None:
+        assert recording.arguments is not None
+        self._recording, self._lab, self._kind = recording, lab, ESTIMATORS[estimator]
+        self._num_columns, self._keeps_up = recording.arguments.size, precision is not None
+        forward = Forward(recording, bool(total_shots or precision or recording.shots))
+        self._planned = plan_circuits(recording, forward.guess, total_shots, precision)
+        # What a linear cost runs. For any other it stands in until the weights are measured.
+        self._prior = prior = self._estimator(forward.guess)
+        if total_shots and prior.problem.bias.any() and recording.options.rule.bias is None:
+            # The heaviest column gets the most shots, and its bias must stay below their noise too.
+            share = prior.noise.max() / prior.noise.sum()
+            if share * np.count_nonzero(prior.noise) > _UNEVEN:
+                self._planned = plan_circuits(
+                    recording, forward.guess, total_shots, precision, share
                 )
-                least_tapes = 1 if self.executor is None else TASKS
-                return experiments[-1].run(draws, send, least_tapes)
+                self._prior = prior = self._estimator(forward.guess)
+        is_linear = recording.selection is not None
+        self._weigher = None if is_linear else Weigher(forward, self._planned, prior.least_shots)
+        self._floors = forward.floors[:0] if is_linear else forward.floors
+        self.least_shots = prior.least_shots + int(self._floors.sum())
+        self.bias = prior.problem.bias.max(initial=0) * (
+            1 if is_linear else 2
+        )  # a guess may be low
+        self._runs: list[tuple[Weighed, Problem, Experiment | None]] = []
 
-            if self.precision is None:
-                return run(budget, self.options.max_circuits)
-            aim = math.sqrt(self.precision**2 - estimator.problem.bias.max() ** 2)
-            return sample_to_precision(estimator, aim, budget, self.options.max_circuits, run)
+    def _estimator(self, weights: Weights) -> Estimator:
+        return self._kind(Problem(self._planned, weights, self._num_columns))
 
+    def usual_shots(self, shots: int) -> int:
+        second = np.maximum(shots, self._prior.floors) @ self._prior.widths
+        return int(second + np.maximum(shots, self._floors).sum())
 
-@dataclass(frozen=True)
-class GradientFunction:
-    """A `GradientEstimator` that returns the value alone."""
+    def check(self, shots: int | None, max_circuits: int) -> None:
+        prior = self._prior
+        if shots is not None and shots < self.least_shots:
+            others = [kind(prior.problem) for kind in ESTIMATORS.values()]
+            cheaper = [
+                f'estimator="{other.name}" needs {other.least_shots + self._floors.sum()}'
+                for other in others
+                if other.least_shots < prior.least_shots
+            ]
+            floor = prior.floors.min(initial=shots) if len(prior.floors) else 1
+            way_out = (
+                "; ".join(cheaper) or "No estimator needs fewer: train fewer parameters at once"
+            )
+            raise ValueError(
+                f'total_shots={shots} is too small: estimator="{prior.name}" needs at least '
+                f"{self.least_shots} shots for this gradient"
+                + f", at {floor} or more a circuit" * int(floor > 1)
+                + f". {way_out}."
+            )
+        least = int(prior.widths.sum()) + len(self._floors)
+        if max_circuits < min(least, shots or least):
+            raise ValueError(
+                f"max_circuits={max_circuits} is too small: this gradient may need {least} "
+                "circuits, one for each sign of each term in each measurement setting. Raise "
+                'max_circuits, or use estimator="single-measurement" with total_shots no larger '
+                "than max_circuits."
+            )
 
-    estimator: GradientEstimator
+    def unit_variance(self) -> np.ndarray:
+        prior = self._prior
+        second = prior.unit_variance() if prior.problem.readings else np.zeros(prior.problem.size)
+        if self._weigher is None:
+            return second
+        first, _ = self._weigher.deviations(None, np.random.default_rng(0))
+        return (np.sqrt(second) + first.sum() / np.sqrt(len(second))) ** 2
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.estimator(*args, **kwargs).value
+    def _experiment(
+        self, estimator: Estimator, shots: int | None, max_circuits: int
+    ) -> Experiment | None:
+        if not estimator.problem.readings:
+            return None
+        return Experiment(estimator, shots, max_circuits, self._keeps_up)
 
-    def cost(self, *args: Any, **kwargs: Any) -> Cost:
-        return self.estimator.cost(*args, **kwargs)
+    def most_circuits(self, shots: int) -> int:
+        experiment = self._experiment(self._prior, shots, sys.maxsize)
+        return (experiment.most_circuits if experiment else 0) + 2 * len(self._floors)
+
+    def _spare_circuits(self, shots: int | None, max_circuits: int) -> int:
+        """The circuits that the first stage may take."""
+        needed = int(self._prior.widths.sum())
+        return max_circuits - min(needed, shots or needed)
+
+    def bill(self, shots: int | None, max_circuits: int) -> Cost:
+        lab, bills = self._lab, [Cost(0, 0, rules=self._rules())]
+        if (weigher := self._weigher) is not None:
+            stages = [weigher.forward.floors]
+            if shots is not None and weigher.forward.runs:
+                first = weigher.pilot_shots(shots, self._spare_circuits(shots, max_circuits))
+                stages = [first] * (first is not None) + [
+                    weigher.main_shots(shots, first, None, deepcopy(lab.rng))
+                ]
+            bills += [bill([weigher.forward], [stage], lab) for stage in stages]
+            bills.append(Cost(0, 0, 0, deepest(weigher.forward)))
+            shots = shots and shots - Cost.total(bills).total_shots
+            max_circuits -= sum(map(np.count_nonzero, stages))
+        experiment = self._experiment(self._prior, shots, max_circuits)
+        for allocation in experiment.drawn(lab.rng) if experiment else ():
+            packed = PackedRound(allocation, lab)
+            bills.append(
+                Cost(packed.num_circuits, packed.total_shots, packed.num_jobs(), packed.deepest())
+            )
+        return Cost.total(bills)
+
+    def _rules(self) -> tuple[str, ...]:
+        names: dict[tuple[int, int], set[str]] = {}
+        for number, (_, plan) in enumerate(self._planned):
+            for site, recipe in plan.recipes():
+                for index in (site.index, *site.others) if recipe.rule else ():
+                    names.setdefault((number, index), set()).add(recipe.rule)
+        return tuple(" + ".join(sorted(rules)) for _, rules in sorted(names.items()))
+
+    def run(self, shots: int | None, max_circuits: int) -> FlatEstimate:
+        estimator = self._prior
+        if self._weigher is None:
+            weighed = Weighed(self._recording.selection, np.zeros(estimator.problem.size))
+        else:
+            if not self._runs and (forecast := self._experiment(estimator, shots, max_circuits)):
+                forecast.check_memory()  # before the first stage is paid for
+                forecast.drawn(deepcopy(self._lab.rng))
+            weighed = self._weigher.run(shots, self._spare_circuits(shots, max_circuits), self._lab)
+            estimator = self._estimator(weighed.weights)
+            shots = shots and shots - weighed.total_shots
+            max_circuits -= min(
+                weighed.num_circuits,
+                max(len(self._floors), self._spare_circuits(shots, max_circuits)),
+                2 * len(self._floors),
+            )
+        experiment = self._experiment(estimator, shots, max_circuits)
+        self._runs.append((weighed, estimator.problem, experiment))
+        if experiment is not None:
+            self.is_random |= self._kind.name != "full" or any(experiment.design.is_random)
+            experiment.run(self._lab)
+        return self._result(*self._runs[-1])
+
+    def finished(self) -> list[FlatEstimate]:
+        return [self._result(*run) for run in self._runs if run[2] is None or run[2].rounds]
+
+    def _result(
+        self, weighed: Weighed, problem: Problem, experiment: Experiment | None
+    ) -> FlatEstimate:
+        size = self._recording.num_outputs * self._num_columns
+        value, variance = experiment.result() if experiment else np.zeros((2, problem.size))
+        values = (value + problem.offset + weighed.direct.ravel()).reshape(-1, size)
+        variances = variance.reshape(-1, size)
+        # The probes' squares hold the second stage's noise too, which is already counted.
+        from_values = np.maximum((values[1:] ** 2 - variances[1:]).sum(axis=0), 0)
+        return FlatEstimate(
+            values[0],
+            variances[0] + from_values * widening(weighed.freedom),
+            problem.bias[:size],
+            weighed.num_circuits + (experiment.num_circuits if experiment else 0),
+            weighed.total_shots + (experiment.total_shots if experiment else 0),
+        )

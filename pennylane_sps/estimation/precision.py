@@ -7,14 +7,10 @@ Only if the cautious predictions of the variance fail do the weights change afte
 """
 
 import math
-import sys
-from collections.abc import Callable
 
 import numpy as np
 
-from .error_bars import FlatEstimate, combined
-from .estimators import Estimator
-from .experiment import Experiment
+from .tasks import FlatEstimate, Task, combined
 
 _GROWTH = 8  # of a stage over the one before
 _LEAST_STAGE = 200  # shots
@@ -23,26 +19,26 @@ _LAST_WEIGHT = 0.15  # a small last stage makes up for the others' errors of pre
 _LAST_MARGIN = 1.5  # on its own prediction, which nothing makes up for
 
 
-def forecast(estimator: Estimator, precision: float) -> int:
+def forecast(task: Task, precision: float) -> int:
     """The shots that a precision is expected to take, before anything has been measured."""
-    return max(_least_stage(estimator), math.ceil(estimator.unit_variance().max() / precision**2))
+    return max(_least_stage(task), math.ceil(task.unit_variance().max() / precision**2))
 
 
-def _least_stage(estimator: Estimator) -> int:
-    return max(_LEAST_STAGE, 8 * estimator.least_shots)
+def _least_stage(task: Task) -> int:
+    return max(_LEAST_STAGE, 8 * task.least_shots)
 
 
 class _Predictor:
     """The variance of the next stage, on the high side, from the stages so far."""
 
-    def __init__(self, estimator: Estimator) -> None:
-        self._prior = self._per_shot = estimator.unit_variance()
+    def __init__(self, task: Task) -> None:
+        self._prior = self._per_shot = task.unit_variance()
         self._stages: list[FlatEstimate] = []
         self._shots_seen = math.inf
 
     def learn(self, stage: FlatEstimate) -> None:
         self._stages.append(stage)
-        shots = [own.total_shots for own in self._stages]
+        shots = [part.total_shots for part in self._stages]
         self._shots_seen = sum(shots)
         pooled = combined(self._stages, shots).variance * self._shots_seen
         self._per_shot = np.where(np.isnan(pooled), self._prior, pooled)
@@ -62,20 +58,19 @@ class _Predictor:
 
 
 def sample_to_precision(
-    estimator: Estimator,
+    task: Task,
     precision: float,
     total_shots: int | None,
     max_circuits: int,
-    run: Callable[[int, int], FlatEstimate],
 ) -> FlatEstimate:
-    """``run(shots, circuits)`` measures one stage within those two budgets."""
-    least_shots = _least_stage(estimator)
+    """Run the task in stages, until no standard error is above the precision or a limit is met."""
+    least_shots = _least_stage(task)
     shots_left, circuits_left = total_shots or math.inf, max_circuits
-    predict = _Predictor(estimator)
+    predict = _Predictor(task)
     stages: list[FlatEstimate] = []
     weights: list[float] = []
-    weight_left, allowed = 1.0, np.full(estimator.problem.size, precision**2)
-    largest: float = forecast(estimator, precision) / 16
+    weight_left, allowed = 1.0, np.full_like(task.unit_variance(), precision**2)
+    largest: float = forecast(task, precision) / 16
     while True:
         is_closing = weight_left <= 1.5 * _LAST_WEIGHT
         aim = weight_left if is_closing else weight_left - _LAST_WEIGHT
@@ -84,15 +79,15 @@ def sample_to_precision(
         shots = predict.shots_for(room / aim, least_shots, largest)
         weight = min(aim, float(np.min(room / np.maximum(predict(shots), 1e-300))))
         # A stage short of circuits gains little from its shots, so none but the last may be.
-        circuits = Experiment(estimator, shots, sys.maxsize, keeps_up=True).most_circuits
+        circuits = task.most_circuits(shots)
         is_last = shots + least_shots > shots_left or 3 * circuits > circuits_left
         if is_last:
-            most = min(shots_left, _GROWTH * forecast(estimator, precision))
+            most = min(shots_left, _GROWTH * forecast(task, precision))
             enough = predict.shots_for(allowed / (weight_left**2 * _LAST_MARGIN), shots, most)
             shots, weight = int(min(enough, shots_left)), weight_left
         weight = max(weight, weight_left * shots / shots_left)
 
-        stage = run(shots, circuits_left)
+        stage = task.run(shots, circuits_left)
         stages.append(stage)
         weights.append(weight)
         shots_left -= stage.total_shots

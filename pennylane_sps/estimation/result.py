@@ -1,6 +1,6 @@
 """What an estimate returns."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -29,17 +29,50 @@ class Cost:
     two_qubit_gates: int = field(default=0, compare=False)
     rules: tuple[str, ...] = field(default=(), compare=False)
 
+    @staticmethod
+    def total(parts: Sequence["Cost"]) -> "Cost":
+        """The cost of running all the parts."""
+        return Cost(
+            sum(part.num_circuits for part in parts),
+            sum(part.total_shots for part in parts),
+            sum(part.num_jobs for part in parts),
+            max(part.two_qubit_gates for part in parts),
+            sum((part.rules for part in parts), ()),
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ValueEstimate:
+    """The value of a cost, how sure it is, and what it took.
+
+    Attributes:
+        value: shaped and nested like the cost's own result.
+        std_error: shaped like ``value``. ``value ± 1.96 * std_error`` is a 95% interval.
+        num_circuits: the circuits that ran.
+        total_shots: the shots that they took.
+    """
+
+    value: Any
+    std_error: Any
+    num_circuits: int
+    total_shots: int
+
+    def __repr__(self) -> str:
+        return _described(self)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GradientEstimate:
     """A gradient, how sure it is, and what it cost.
 
     Attributes:
-        value: shaped like the argument, or a tuple with an entry for each of several.
+        value: shaped like the argument, or a tuple with an entry for each of several. If the cost
+            returns arrays or several results, this is their Jacobian: it is nested as they are,
+            and each result's axes come before the argument's.
         std_error: shaped like ``value``. ``value ± 1.96 * std_error`` is a 95% interval, which
-            covers the shots, every random draw and the bias of `Overshifted`, but not that of
-            another rule. It is NaN where it cannot be estimated, and 0 only for an entry that
-            needs no circuit.
+            covers the shots of both stages, every random draw and the bias of `Overshifted`, but
+            not that of another rule. It is NaN where it cannot be estimated, and 0 only for an
+            entry that needs no circuit.
         num_circuits: the circuits that ran.
         total_shots: the shots that they took.
     """
@@ -80,9 +113,9 @@ class GradientEstimate:
 
         def total(bias: Any, *variances: Any) -> Any:
             pairs = zip(shares, variances, strict=True)
-            return (bias**2 + sum(share**2 * own for share, own in pairs)) ** 0.5
+            return (bias**2 + sum(share**2 * variance for share, variance in pairs)) ** 0.5
 
-        none = map_leaves(lambda own: 0.0, self.value)
+        none = map_leaves(lambda _: 0.0, self.value)
         biases = [none if part._bias is None else part._bias for part in parts]
         variances = (
             map_leaves(sampled, p.std_error, b) for p, b in zip(parts, biases, strict=True)
@@ -106,15 +139,18 @@ class GradientEstimate:
     __rmul__ = __rsub__ = __mul__
 
     def __repr__(self) -> str:
-        def show(tree: Any) -> str:
-            def text(leaf: Any) -> str:
-                return np.array2string(
-                    np.asarray(arrays.to_numpy(leaf)), precision=4, separator=", "
-                )
+        return _described(self)
 
-            return str(map_leaves(text, tree)).replace("'", "").replace("\\n", "")
 
-        return (
-            f"GradientEstimate(value={show(self.value)}, std_error={show(self.std_error)}, "
-            f"num_circuits={self.num_circuits}, total_shots={self.total_shots})"
-        )
+def _described(estimate: GradientEstimate | ValueEstimate) -> str:
+    def text(leaf: Any) -> str:
+        return np.array2string(np.asarray(arrays.to_numpy(leaf)), precision=4, separator=", ")
+
+    value, error = (
+        str(map_leaves(text, tree)).replace("'", "").replace("\\n", "")
+        for tree in (estimate.value, estimate.std_error)
+    )
+    return (
+        f"{type(estimate).__name__}(value={value}, std_error={error}, "
+        f"num_circuits={estimate.num_circuits}, total_shots={estimate.total_shots})"
+    )

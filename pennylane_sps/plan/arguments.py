@@ -25,7 +25,7 @@ def map_leaves(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     return function(tree, *others)
 
 
-def _leaves(tree: Any) -> list[Tensor]:
+def leaves_of(tree: Any) -> list[Tensor]:
     found: list[Tensor] = []
     map_leaves(found.append, tree)
     return found
@@ -37,11 +37,11 @@ class Arguments:
     def __init__(self, args: tuple, argnum: Argnum) -> None:
         refuse_compilation()
         self.args = args
-        self.framework = arrays.framework(*(x for x in _leaves(args) if hasattr(x, "dtype")))
+        self.framework = arrays.framework(*(x for x in leaves_of(args) if hasattr(x, "dtype")))
         if argnum is None and self.framework == "jax":
             argnum = 0
         elif argnum is None:
-            marked = [i for i, arg in enumerate(args) if any(map(_is_marked, _leaves(arg)))]
+            marked = [i for i, arg in enumerate(args) if any(map(_is_marked, leaves_of(arg)))]
             if not marked:
                 raise ValueError(
                     "No argument is trainable. Pass, by position, a tensor with requires_grad=True "
@@ -57,10 +57,10 @@ class Arguments:
                 "of the QNode, from 0."
             )
         self.chosen = [args[index] for index in self.indices]
-        self.leaves = _leaves(self.chosen)
+        self.leaves = leaves_of(self.chosen)
         if any(map(arrays.is_complex, self.leaves)):
             raise ValueError("The arguments to differentiate must be real. Pass two real parts.")
-        tensors = [leaf for leaf in _leaves(args) if hasattr(leaf, "dtype")]
+        tensors = [leaf for leaf in leaves_of(args) if hasattr(leaf, "dtype")]
         if self.framework != "torch" and any(map(arrays.is_traced, tensors)):
             raise not_differentiable()
         self.shapes = [qml.math.shape(leaf) for leaf in self.leaves]
@@ -98,8 +98,11 @@ class Arguments:
         return nested[0] if self.is_single else tuple(nested)
 
     def gradient(self, flat: np.ndarray) -> Any:
+        """Derivatives in the form of the arguments, from an array whose last axis has them flat."""
         pairs = zip(self.spans(), self.shapes, strict=True)
-        return self.result([flat[span].reshape(shape) for span, shape in pairs])
+        return self.result(
+            [flat[..., span].reshape(flat.shape[:-1] + shape) for span, shape in pairs]
+        )
 
     def _native(self, array: np.ndarray, leaf: Tensor) -> Tensor:
         if self.framework == "jax":

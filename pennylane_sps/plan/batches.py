@@ -25,7 +25,6 @@ CHUNK_BYTES = 32 * 2**20  # of states and samples in one broadcast tape
 _MAX_ROWS = 1024  # each holds an angle for every word that its tape rotates about
 
 Read = Callable[[Sequence[Tensor], int], list[Tensor]]
-Run = Callable[[list[QuantumScript], Callable[[int, Any], list[Tensor]]], list]
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +108,7 @@ class Batch:
             for family, requests in self._requests.items():
                 for indices, settings, shots in self._chunks(family, requests, dealt):
                     measurements = with_own_bases(family.measurements, len(tapes))
-                    operations = _lowered(family.operations(*settings))
+                    operations = lowered(family.operations(*settings))
                     tape_shots = self._shot_vector or shots or None
                     tapes.append(self._tape_class(operations, measurements, tape_shots, []))
                     self._packed.append((family, indices))
@@ -152,17 +151,15 @@ class Batch:
             raise ValueError(
                 f"Expected the results of {len(self._packed)} tapes, not {len(results)}."
             )
-        return self._gathered(list(starmap(self._read, enumerate(results))))
+        return self.gathered(list(starmap(self.read, enumerate(results))))
 
-    def measure(self, run: Run) -> list[Tensor]:
-        """Run the tapes and `collect`, reading each result as it arrives: no samples pile up."""
-        return self._gathered(run(self.tapes(), self._read))
-
-    def _read(self, index: int, result: Any) -> list[Tensor]:
+    def read(self, index: int, result: Any) -> list[Tensor]:
+        """What to keep of one tape's result. Reading each as it arrives, no samples pile up."""
         family, indices = self._packed[index]
         return family.read(result if len(family.measurements) > 1 else [result], len(indices))
 
-    def _gathered(self, parts: list[list[Tensor]]) -> list[Tensor]:
+    def gathered(self, parts: list[list[Tensor]]) -> list[Tensor]:
+        """`collect`, from what `read` has kept of each tape."""
         if not parts:
             return []
         order = np.argsort(np.concatenate([indices for _, indices in self._packed]))
@@ -182,7 +179,7 @@ def _averaged(values: Tensor, repeats: np.ndarray) -> Tensor:
     return reduce(arrays.add, parts)
 
 
-def _lowered(operations: list[Operator]) -> list[Operator]:
+def lowered(operations: list[Operator]) -> list[Operator]:
     """Carry out a lowering that the user chose, so that the tapes show what will run."""
     result: list[Operator] = []
     for op in operations:

@@ -1,8 +1,10 @@
 """A QNode at given arguments: its tape in plain numbers, and the Jacobian of its parameters."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import autograd
@@ -14,6 +16,7 @@ from .. import arrays
 from ..arrays import Tensor
 from ..host.recording import quietly
 from ..host.scope import keeping_coefficients
+from ..tapes.postprocessing import Postprocess
 from ..tapes.values import with_plain_values
 from .arguments import Arguments, not_differentiable
 from .refusals import check_device
@@ -47,36 +50,58 @@ def check_qnode(qnode: Any, caller: str) -> None:
 
 
 def linearise(qnode: qml.QNode, arguments: Arguments, kwargs: dict, expand: Expand) -> Linearised:
-    """Build the QNode's tape once, under its framework, and differentiate its parameters."""
-    seen: dict[str, Any] = {}
+    """Build the QNode's one tape, under its framework, and differentiate its parameters."""
+
+    def build(args: list) -> list[QuantumScript]:
+        return [_single(expand(_user_tape(qnode, args, kwargs)))]
+
+    (linearised,) = linearise_all(build, arguments)
+    check_device(linearised.tape, qnode.device)
+    return linearised
+
+
+def linearise_all(
+    build: Callable[[list], Sequence[QuantumScript]], arguments: Arguments
+) -> list[Linearised]:
+    """Call ``build`` once with traced arguments, and differentiate the parameters of its tapes."""
+    tapes: list[QuantumScript] = []
+    # For each tape, the place of each trained parameter among the distinct ones. An array or a
+    # complex number has no rule, and so no place. It is marked, to be refused by name.
+    places: list[list[int | None]] = []
 
     def parameters(flat: Tensor) -> list[Tensor]:
-        tape = _single(expand(_user_tape(qnode, arguments.with_values(flat), kwargs)))
-        values = tape.get_parameters(trainable_only=False)
-        traced = arrays.traced_indices(values)
-        with quietly():
-            seen["tape"] = with_plain_values(tape).copy(trainable_params=traced)
-        # An array or a complex number has no rule. Mark it, so that it is refused by name.
-        seen["odd"] = [
-            bool(qml.math.ndim(values[i])) or arrays.is_complex(values[i]) for i in traced
-        ]
-        return [values[i] for i, odd in zip(traced, seen["odd"], strict=True) if not odd]
+        distinct: dict[int, tuple[int, Tensor]] = {}  # the rows of a batch share most of theirs
+        for tape in build(arguments.with_values(flat)):
+            values = tape.get_parameters(trainable_only=False)
+            traced = arrays.traced_indices(values)
+            with quietly():
+                tapes.append(with_plain_values(tape).copy(trainable_params=traced))
+            places.append(
+                [
+                    None
+                    if qml.math.ndim(value) or arrays.is_complex(value)
+                    else distinct.setdefault(id(value), (len(distinct), value))[0]
+                    for value in map(values.__getitem__, traced)
+                ]
+            )
+        return [value for _, value in distinct.values()]
 
-    differentiate = {"jax": _jax_rows, "torch": _torch_rows}.get(
-        arguments.framework, _autograd_rows
-    )
+    by_torch = partial(_torch_rows, originals=arguments.leaves)
+    methods: dict[str, Callable] = {"jax": _jax_rows, "torch": by_torch}
+    differentiate = methods.get(arguments.framework, _autograd_rows)
     # Most parameters depend on a few of the arguments' entries, so only those are kept.
-    rows = map(_nonzero, differentiate(parameters, arguments.flat))
-    jacobian = [_nonzero(np.ones(arguments.size)) if odd else next(rows) for odd in seen["odd"]]
-    if not all(np.isfinite(values).all() for _, values in jacobian):
+    rows = list(map(_nonzero, differentiate(parameters, arguments.flat)))
+    if not all(np.isfinite(values).all() for _, values in rows):
         raise ValueError(
             "A gate parameter has a NaN or infinite derivative with respect to the arguments. "
             "Check the classical processing inside the QNode."
         )
-    tape = seen["tape"]
-    check_device(tape, qnode.device)
-    tangents = tangents_for(tape, jacobian.__getitem__)
-    return Linearised(tape, tangents, {tape.par_info[i]["op_idx"] for i in tape.trainable_params})
+    marked, found = _nonzero(np.ones(arguments.size)), []
+    for tape, tape_places in zip(tapes, places, strict=True):
+        jacobian = [marked if place is None else rows[place] for place in tape_places]
+        trained = {tape.par_info[index]["op_idx"] for index in tape.trainable_params}
+        found.append(Linearised(tape, tangents_for(tape, jacobian.__getitem__), trained))
+    return found
 
 
 def _nonzero(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,15 +109,28 @@ def _nonzero(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return columns, row[columns].astype(float)
 
 
-def _user_tape(qnode: qml.QNode, args: list, kwargs: dict) -> QuantumScript:
-    bare = copy(qnode)
+def constructed(
+    qnode: qml.QNode, args: Sequence, kwargs: dict
+) -> tuple[Sequence[QuantumScript], Postprocess, Any]:
+    """The tapes after the user's transforms, their postprocessing, and the function's result."""
+    bare, returned = copy(qnode), []
+
+    def function(*args: Any, **kwargs: Any) -> Any:
+        returned.append(qnode.func(*args, **kwargs))
+        return returned[0]
+
+    bare.func = function
     for step in qnode.compile_pipeline:
         if getattr(step.tape_transform, "__name__", None) in _MEASUREMENT_TRANSFORMS:
             bare.compile_pipeline.remove(step)
     construct = keeping_coefficients(qml.workflow.construct_batch(bare, level="user"))
-    tapes, postprocess = construct(*args, **kwargs)
+    return *construct(*args, **kwargs), returned[0]
+
+
+def _user_tape(qnode: qml.QNode, args: list, kwargs: dict) -> QuantumScript:
+    tapes, postprocess, _ = constructed(qnode, args, kwargs)
     marker = np.array(np.pi)
-    is_plain = len(tapes) == 1 and not bare.compile_pipeline.has_final_transform
+    is_plain = len(tapes) == 1 and not qnode.compile_pipeline.has_final_transform
     if not is_plain or (
         len(tapes[0].measurements) == 1 and postprocess((marker,))[0] is not marker
     ):
@@ -126,16 +164,36 @@ def _autograd_rows(parameters: Callable, flat: np.ndarray) -> Iterable[np.ndarra
     return (autograd.core.backward_pass(np.ones(()), box._node) for box in boxes)
 
 
-def _torch_rows(parameters: Callable, flat: np.ndarray) -> Iterable[np.ndarray]:
+def _torch_rows(parameters: Callable, flat: np.ndarray, originals: list) -> Iterable[np.ndarray]:
     import torch
 
     with torch.enable_grad():
         x = torch.tensor(flat, requires_grad=True)
         values = parameters(x)
-    return (
-        torch.autograd.grad(value, x, retain_graph=True, materialize_grads=True)[0].numpy()
-        for value in values
-    )
+    return (torch_gradient(value, x, originals) for value in values)
+
+
+def torch_gradient(value: Tensor, flat: Tensor, originals: Sequence[Tensor]) -> np.ndarray:
+    """The gradient by ``flat``, which begins with copies of the ``originals``.
+
+    A Torch model reads its own weights, not the copies. As in ``backward()``, both ways count.
+    """
+    import torch
+
+    gradient = np.zeros(len(flat))
+    starts = np.cumsum([0, *(math.prod(qml.math.shape(leaf)) for leaf in originals)])
+    sources = [(0, flat)] + [
+        (start, leaf)
+        for start, leaf in zip(starts, originals, strict=False)
+        if isinstance(leaf, torch.Tensor) and leaf.requires_grad
+    ]
+    if value.requires_grad:
+        tensors = [leaf for _, leaf in sources]
+        slopes = torch.autograd.grad(value, tensors, retain_graph=True, allow_unused=True)
+        for (start, leaf), slope in zip(sources, slopes, strict=True):
+            if slope is not None:
+                gradient[start : start + leaf.numel()] += slope.numpy(force=True).ravel()
+    return gradient
 
 
 def _jax_rows(parameters: Callable, flat: np.ndarray) -> Iterable[np.ndarray]:

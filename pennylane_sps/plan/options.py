@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 from pennylane.devices import DefaultQubit, Device
@@ -17,6 +17,7 @@ from ..rules.insertion import PauliInsertion
 from ..sampling.draws import Sampler, Seed
 
 Environment = Hashable | Iterable[Hashable] | None
+Grouping = Literal["auto", "qwc", "commuting"]
 
 DEFAULT_MAX_CIRCUITS = 200_000
 
@@ -60,6 +61,7 @@ class Options:
     max_circuits: int = DEFAULT_MAX_CIRCUITS
     min_shots: int | None = None
     max_shots: int | None = None
+    grouping: Grouping = "auto"
     retries: int = 2
     progress: bool | None = None
 
@@ -78,6 +80,7 @@ class Options:
     def __post_init__(self) -> None:
         check_choice("sampler", self.sampler, (None, *get_args(Sampler)))
         check_choice("lowering", self.lowering, get_args(Kind))
+        check_choice("grouping", self.grouping, get_args(Grouping))
         check_choice("broadcast", self.broadcast, (None, True, False))
         check_choice("progress", self.progress, (None, True, False))
         check_count("num_samples", self.num_samples)

@@ -80,6 +80,12 @@ class Surroundings:
         # Whether merging pays depends on the device. Without one, the user sees the rule's gates.
         self._merges = not (self.keeps_parts or form is Form.LIVE or device is None)
 
+    def unchanged(self) -> list[Operator]:
+        """The user's own circuit, as it goes to the device."""
+        if self.shared is None or self._batched:
+            return self.operations
+        return [Segment(self.shared.wires, self.shared, 0, len(self.operations))]
+
     def sent(self, site: Site, replacement: Replacement) -> Make:
         """A function from a replacement's settings to the circuit as it goes to the device."""
         make = replacement.sent if self._merges else replacement.make

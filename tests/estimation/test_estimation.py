@@ -34,7 +34,7 @@ MIXED = truth(mixed_circuit, MIXED_AT)
 
 def agrees(estimate, expected):
     value, error = (
-        np.array(qml.math.to_numpy(own)) for own in (estimate.value, estimate.std_error)
+        np.array(qml.math.to_numpy(part)) for part in (estimate.value, estimate.std_error)
     )
     return np.all(np.abs(value - expected) <= 5 * error) and np.all(error < 0.2)
 
@@ -366,7 +366,7 @@ def test_a_qnode_that_splits_its_own_measurements():
         (lambda q: sps.grad(q, shots=10), "Unknown option 'shots'.*total_shots"),
         (lambda q: sps.grad(q, "single-measurement"), "Set total_shots or precision"),
         (lambda q: sps.grad(q, executor=4), "get_executor"),
-        (lambda q: sps.grad(lambda x: q(x)), "needs a QNode"),
+        (lambda q: sps.grad(None), "needs a QNode"),
         (lambda q: sps.grad(q, AT), "in a second call"),
         (lambda q: sps.estimate_gradient(q).value, "Call it first"),
         (
@@ -392,11 +392,6 @@ def test_a_qnode_that_splits_its_own_measurements():
             lambda q: qml.grad(lambda y: sps.grad(ours(lambda x: rotation(x * y)))(AT[0]))(AT[1]),
             "neither differentiated",
         ),
-        (
-            lambda q: sps.grad(ours(lambda x: [qml.RX(x, 0), qml.probs(0)][1]))(AT[0]),
-            "one qml.expval",
-        ),
-        (lambda q: sps.grad(ours(rotation))(AT), "batch of inputs"),
     ],
 )
 def test_refusals(call, match):

@@ -1,0 +1,1 @@
+"""How the values of a circuit are measured: settings, and the reading of their samples."""
