@@ -98,6 +98,7 @@ class Recording:
         checks: whether to run the cost twice more, to see that its circuits stay the same.
 
     Attributes:
+        calls: its calls of QNodes, in order.
         circuits: the circuits that it runs, in order.
         size: the number of measured values.
         shapes: the cost's result, with an array of zeros in place of each part.
@@ -119,7 +120,7 @@ class Recording:
         self._is_qnode = isinstance(cost, qml.QNode)
         self.arguments, self._checks = arguments, checks and not self._is_qnode
         self.framework = _framework_of(args, kwargs) if arguments is None else arguments.framework
-        self._calls: list[Invocation] = []
+        self.calls: list[Invocation] = []
         self._origins: list[tuple[qml.QNode, Options, Quantities, slice]] = []
         self.size = 0
         if arguments is None:
@@ -154,14 +155,17 @@ class Recording:
 
     def stand_ins(self, least: float = _NEAR) -> np.ndarray:
         """Made-up values, for when nothing has been measured."""
-        blocks = (block for call in self._calls for block in call.blocks)
+        blocks = (block for call in self.calls for block in call.blocks)
         return np.concatenate([block.stand_ins(least) for block in blocks])
 
-    def evaluate(self, values: np.ndarray, check: Check = Check.NONE) -> np.ndarray:
-        """The cost's result at these values, as a flat array."""
+    def evaluate(
+        self, values: np.ndarray, check: Check = Check.NONE, args: tuple | None = None
+    ) -> np.ndarray:
+        """The cost's result at these values, as a flat array. ``args`` replace its arguments."""
         if self.selection is not None:
             return self.selection @ values
-        return _numbers(self._replay(self._args, in_framework(values, self.framework), check))
+        args = self._args if args is None else args
+        return _numbers(self._replay(args, in_framework(values, self.framework), check))
 
     def derivatives(self, values: np.ndarray, check: Check = Check.NONE) -> Derivatives:
         """The cost's result and its first derivatives at these values."""
@@ -231,7 +235,7 @@ class Recording:
             built = Built(qnode, args, kwargs)
             parameters = [] if self._is_qnode else built.parameters()
             check_traces(qnode, parameters, traced)
-            if not self._calls and self.arguments is None and self.framework == "numpy":
+            if not self.calls and self.arguments is None and self.framework == "numpy":
                 self.framework = _framework_of(parameters)
 
             def on_backward() -> None:
@@ -245,7 +249,7 @@ class Recording:
                 results.append(blocks[-1].result(tied(values, parameters, on_backward)))
             is_plain = len(results) == 1 and built.postprocess(tuple(results))[0] is results[0]
             snapshot = built.snapshot() if self._checks else None
-            self._calls.append(Invocation(qnode, built, blocks, is_plain, snapshot))
+            self.calls.append(Invocation(qnode, built, blocks, is_plain, snapshot))
             return built.result(results)
 
         with answering(answer):
@@ -277,10 +281,10 @@ class Recording:
 
     def _outputs(self, result: Any) -> Any:
         """A budget replaces the shot vector of a QNode, so the QNode has only one result."""
-        return result[0] if self._is_qnode and self._calls[0].built.has_shot_vector else result
+        return result[0] if self._is_qnode and self.calls[0].built.has_shot_vector else result
 
     def _check_result(self, result: Any) -> None:
-        if not self._calls:
+        if not self.calls:
             raise ValueError(
                 f"The cost {name_of(self._cost)} calls no QNode, so there is nothing to measure. "
                 "Calls from other threads, and qml.execute, cannot be put on a budget."
@@ -294,7 +298,7 @@ class Recording:
                 )
 
     def _selection(self) -> csr_array | None:
-        call = self._calls[0]
+        call = self.calls[0]
         has_variance = any(
             isinstance(mp, qml.measurements.VarianceMP) for mp in call.built.tapes[0].measurements
         )
@@ -308,7 +312,7 @@ class Recording:
 
     def _replay(self, args: Sequence, values: Tensor, check: Check) -> Any:
         """The cost's result if its QNodes measured these values."""
-        calls = iter(self._calls)
+        calls = iter(self.calls)
 
         def answer(qnode: qml.QNode, args: Sequence, kwargs: dict) -> Any:
             if (call := next(calls, None)) is None:
