@@ -9,7 +9,6 @@ import autoray
 import numpy as np
 import pennylane as qml
 import scipy.linalg
-from autograd.extend import defvjp, primitive
 from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import getval
 
@@ -100,23 +99,6 @@ def past_callback(results: Any) -> Any:
         return value if is_integer else jax.numpy.where(value == value, value, np.nan)
 
     return jax.tree.map(lambda value: passed(value) if is_abstract(value) else value, results)
-
-
-def without_gradient(value: Tensor, error: Exception) -> Tensor:
-    """The value, which raises the error if autograd or Torch later needs its derivative."""
-
-    def refuse(cotangent: Tensor) -> Tensor:
-        if cotangent is not None and cotangent.any():
-            raise error
-        return cotangent
-
-    if isinstance(value, ArrayBox):
-        identity = primitive(lambda x: x)
-        defvjp(identity, lambda *_: refuse)
-        return identity(value)
-    if is_traced(value):
-        value.register_hook(refuse)
-    return value
 
 
 def is_complex(value: Tensor) -> bool:

@@ -11,22 +11,22 @@ from pennylane.gradients.gradient_transform import contract_qjac_with_cjac
 from pennylane.tape import QuantumScript
 
 from . import arrays
-from .algebra.reader import DECLARED, TRACED
+from .algebra.reader import DECLARED, TRACED, Marks
+from .autodiff.boundary import run
+from .autodiff.runner import Runner
 from .host.capture import refuse_compilation
 from .host.gradient_qnode import gradient_qnode
 from .host.recording import quietly
 from .host.registration import install
 from .host.scope import is_ours
-from .jacobian.assembly import Jacobian, carries_samples
-from .jacobian.orders import orders_left
+from .jacobian.by_hand import gradient_tapes
 from .lifting.expansion import Expander, all_values
 from .lifting.observables import by_terms, with_tensor_types
 from .plan import refusals
 from .plan.arguments import Argnum
 from .plan.conditions import check_shots
-from .plan.options import NAMES, Options, Target
-from .plan.readout import has_gradient
-from .running.sending import Preprocess, Sender
+from .plan.options import NAMES, Options
+from .running.sending import Preprocess
 from .tapes.postprocessing import Postprocess, joined, only
 from .tapes.values import in_one_framework
 
@@ -35,67 +35,51 @@ _OWN_KEYWORDS = ("argnum", "device")
 Tapes = tuple[Sequence[QuantumScript], Postprocess]
 
 
-def _parse(device: Device | Target | None, options: dict[str, Any]) -> tuple[Options, Target]:
-    if not (device is None or isinstance(device, Target | Device)):
+def _parse(device: Device | None, options: dict[str, Any]) -> Options:
+    if not (device is None or isinstance(device, Device)):
         raise ValueError(f"device={device!r} is not valid. Give the result of qml.device(...).")
-    target = device if isinstance(device, Target) else Target(device)
-    return Options.parse(options, also=_OWN_KEYWORDS), target
+    return Options.parse(options, also=_OWN_KEYWORDS)
 
 
-def _expand(
-    tape: QuantumScript,
-    argnum: Argnum = None,
-    *,
-    device: Device | Target | None = None,
-    **given: Any,
-) -> Tapes:
-    """Lift the evolutions. This sees the forward tape too, so that any device can run it."""
-    options, target = _parse(device, given)
+def _lifted(tape: QuantumScript, marks: Marks, options: Options, device: Device | None) -> Tapes:
+    """The tape with its evolutions as our gates, which any device can run."""
     refuse_compilation()
-    is_diff_method = target.max_diff is not None
     refusals.check_shadows(tape)
-    lowering = replace(options.lowering_on(target.device), detaches=is_diff_method)
+    tapes, postprocess = Expander(marks, options.lowering_on(device))(tape)
+    if device is not None:
+        refusals.check_device(tapes[0], device)
+    check_shots(tapes[0], options.billing_on(device))
+    return tapes, postprocess
+
+
+def _lift_by_hand(
+    tape: QuantumScript, argnum: Argnum = None, *, device: Device | None = None, **options: Any
+) -> Tapes:
+    """Lift a tape to which the transform is applied. The tape says what is trainable."""
+    return _lifted(tape, DECLARED, _parse(device, options), device)
+
+
+def _lift_for_framework(
+    tape: QuantumScript, argnum: Argnum = None, *, device: Device | None = None, **options: Any
+) -> Tapes:
+    """Lift the forward tape of a ``diff_method``. What the framework traces is trainable."""
     # argnum counts the numbers as they were written, so then all stay on the tape.
-    marks = replace(TRACED, merges=argnum is None) if is_diff_method else DECLARED
-    tapes, postprocess = Expander(marks, lowering)(tape)
-    if target.device is not None:
-        refusals.check_device(tapes[0], target.device)
-    check_shots(tapes[0], options.billing_on(target.device))
-    if not is_diff_method:
-        return tapes, postprocess
-    forward = [_forward(in_one_framework(own), argnum, options, target) for own in tapes]
-    return joined(forward, lambda results: with_tensor_types(tape, postprocess(results)))
-
-
-def _forward(tape: QuantumScript, argnum: Argnum, options: Options, target: Target) -> Tapes:
-    """A lifted tape, ready to be run and differentiated by a framework."""
+    marks = replace(TRACED, merges=argnum is None)
+    tapes, postprocess = _lifted(tape, marks, _parse(device, options), device)
     with quietly():
-        tape, postprocess = by_terms(tape) if argnum is None else (tape, only)
-    values = tape.get_parameters(trainable_only=False)
-    framework, traced = arrays.framework(*values), arrays.traced_indices(values)
-    if arrays.is_abstract(*values):
-        refusals.forbid_trained_arrays(tape)
-        refusals.forbid_unsupported_pulses(tape, options, target.device)
-        return [tape], lambda results: postprocess(arrays.past_callback(results))
-    if not traced or framework == "jax":
-        return [tape], postprocess
-    # These frameworks run the forward circuit first. Refuse now, before it costs any shots.
-    tape.trainable_params = traced
-    if carries_samples(tape, target):
-        postprocess = refusals.guarding_samples(tape, postprocess)
-    elif framework == "torch" and not all(map(has_gradient, tape.measurements)):
-        return [tape], postprocess  # Torch tracks every call, whether or not a gradient follows
-    plan = Jacobian(tape, argnum, options, target)
-    if not plan.is_live and target.max_diff == 1:
-        target.plans[tape] = plan
-    return [tape], postprocess
+        tapes = list(map(in_one_framework, tapes))
+        parts = [by_terms(part) if argnum is None else (part, only) for part in tapes]
+    return joined(
+        [([part], combine) for part, combine in parts],
+        lambda results: with_tensor_types(tape, postprocess(results)),
+    )
 
 
 def _stochastic_shift(
     tape: QuantumScript,
     argnum: Argnum = None,
     *,
-    device: Device | Target | None = None,
+    device: Device | None = None,
     **options: Any,
 ) -> Tapes:
     """Differentiate a circuit with evolution gates by the stochastic parameter-shift rule.
@@ -137,48 +121,35 @@ def _stochastic_shift(
     >>> print(f"{gradient:.6f}")
     -0.119399
     """
-    parsed, target = _parse(device, options)
-    if target.max_diff is not None:
-        refusals.check_order(tape, target.max_diff, orders_left(tape, target.max_diff))
-    plan = target.plans.get(tape)
-    if plan is None or plan.trainable != tape.trainable_params:
-        plan = Jacobian(tape, argnum, parsed, target)
-    return plan.build()
+    return gradient_tapes(tape, argnum, _parse(device, options), device)
 
 
 _stochastic_shift.__name__ = _stochastic_shift.__qualname__ = "stochastic_shift"
 stochastic_shift = qml.transform(
     _stochastic_shift,
-    expand_transform=_expand,
+    expand_transform=_lift_by_hand,
     classical_cotransform=contract_qjac_with_cjac,
     final_transform=True,
 )
 
 
-@stochastic_shift.register
-def _on_tape(tape: QuantumScript, *args: Any, **kwargs: Any) -> Tapes:
-    target = kwargs.get("device")
-    if isinstance(target, Target) and target.max_diff is not None:
-        # Expanded before the forward pass. By now the values may be plain numbers, so a second
-        # expansion could not tell which are trainable.
-        return _stochastic_shift(tape, *args, **kwargs)
-    expanded, join = _expand(tape, *args, **kwargs)
-    return joined([_stochastic_shift(own, *args, **kwargs) for own in expanded], join)
+# What a QNode's diff_method resolves to. PennyLane applies its expansion, and then calls `_run`.
+_diff_method = qml.transform(_stochastic_shift, expand_transform=_lift_for_framework)
 
 
 def inherited(qnode: qml.QNode, given: dict[str, Any]) -> dict[str, Any]:
     """The options given, over those in the QNode's ``gradient_kwargs``."""
-    own = qnode.gradient_kwargs if is_ours(qnode.diff_method) else {}
-    shared = {name: value for name, value in own.items() if name not in _OWN_KEYWORDS}
+    of_qnode = qnode.gradient_kwargs if is_ours(qnode.diff_method) else {}
+    shared = {name: value for name, value in of_qnode.items() if name not in _OWN_KEYWORDS}
     return shared | {k: value for k, value in given.items() if value is not None or k not in NAMES}
 
 
 @stochastic_shift.custom_qnode_transform
 def _on_qnode(transform: Any, qnode: qml.QNode, args: tuple, kwargs: dict[str, Any]) -> qml.QNode:
-    own: dict[str, Any] = {
+    choices: dict[str, Any] = {
         name: kwargs[name] for name in ("argnum", "argnums", "hybrid") if name in kwargs
     }
-    options = inherited(qnode, {k: v for k, v in kwargs.items() if k not in (*own, "device")})
+    options = inherited(qnode, {k: v for k, v in kwargs.items() if k not in (*choices, "device")})
     Options.parse(options, also=_OWN_KEYWORDS)
     # The gradient tapes hold our gates, which only our method can differentiate once more.
     inner = copy(qnode)
@@ -186,22 +157,22 @@ def _on_qnode(transform: Any, qnode: qml.QNode, args: tuple, kwargs: dict[str, A
     inner.execute_kwargs.update(device_vjp=False, grad_on_execution="best")
 
     def transformed(node: qml.QNode, **changes: Any) -> qml.QNode:
-        settings: dict[str, Any] = {**options, **own, **changes, "device": qnode.device}
+        settings: dict[str, Any] = {**options, **choices, **changes, "device": qnode.device}
         return transform.default_qnode_transform(node, args, settings)
 
-    return gradient_qnode(inner, transformed, own.get("argnums"))
+    return gradient_qnode(inner, transformed, choices.get("argnums"))
 
 
 def _hidden_values(tapes: Sequence[QuantumScript]) -> list[arrays.Tensor]:
     return [value for tape in tapes for op in tape.operations for value in all_values(op)]
 
 
-def _send(
-    tapes: Sequence[QuantumScript], device: Device, preprocess: Preprocess, config: ExecutionConfig
-) -> Sequence[Any]:
+def _run(
+    tapes: Sequence[QuantumScript], device: Device, config: ExecutionConfig, program: Preprocess
+) -> tuple:
     given = config.gradient_keyword_arguments
     options = Options.parse({name: given[name] for name in given.keys() - _OWN_KEYWORDS})
-    return tuple(Sender(device, options, lambda *_: (preprocess, config))(tapes))
+    return run(tapes, Runner(device, options, config, program), given.get("argnum"))
 
 
-install(stochastic_shift, Target, _hidden_values, refusals.check_foreign_transform, _send)
+install(stochastic_shift, _diff_method, _run, _hidden_values, refusals.check_foreign_transform)

@@ -235,4 +235,5 @@ def test_it_samples_where_exactness_would_pass_max_circuits():
         return qml.expval(Z(0))
 
     assert gradient_circuits(ours(circuit), 0.4) == 200
-    assert gradient_circuits(ours(circuit, max_circuits=150), 0.4) <= 128
+    with pytest.warns(UserWarning, match="sampled at random split times.*200 circuits"):
+        assert gradient_circuits(ours(circuit, max_circuits=150), 0.4) <= 128

@@ -17,7 +17,7 @@ def fixed_seed(device: Any) -> int | None:
     if (key := getattr(device, "_prng_seed", None)) is not None:
         import jax
 
-        return 0 if is_abstract(key) else fingerprint([np.asarray(jax.random.key_data(key))])
+        return fingerprint([np.asarray(jax.random.key_data(key))])
     return provider_of(device).fixed_seed()
 
 
@@ -31,15 +31,26 @@ def reseeded(device: Any, seed: int) -> Any:
     for name in ("_prng_key", "_prng_seed", "_statevector"):
         if hasattr(twin, name):
             setattr(twin, name, None)
-    if is_abstract(key := getattr(device, "_prng_seed", None)):  # jax.jit traces the sampling
-        import jax
-
-        twin._prng_key = twin._prng_seed = jax.random.fold_in(key, _small(seed))
     if (provider := provider_of(twin)).fixed_seed() is not None:
         provider.reseed(_small(seed))
     if hasattr(getattr(twin, "_simulator", None), "_prng"):
         twin._simulator = copy.copy(twin._simulator)
         twin._simulator._prng = np.random.RandomState(seed % 2**32)
+    return twin
+
+
+def traced_key(device: Any) -> Any:
+    """The JAX key that seeds the device, if JAX is tracing it. A callback must then be given it."""
+    key = getattr(device, "_prng_seed", None)
+    return key if key is not None and is_abstract(key) else None
+
+
+def with_key(device: Any, key_data: Any) -> Any:
+    """A copy of a device whose key was traced, with the numbers that the key now has."""
+    import jax
+
+    twin = copy.copy(device)
+    twin._prng_key = twin._prng_seed = jax.random.wrap_key_data(key_data)
     return twin
 
 

@@ -32,7 +32,7 @@ def _count(op: Operator, device: Capabilities) -> int:
     if width < 2 or isinstance(op, qml.operation.Channel) or device.analog:
         return 0
     if isinstance(op, PauliEvolution):
-        return _evolution(op.as_sent)
+        return _evolution(op.detached)
     if isinstance(op, Gate | qml.QubitUnitary | CompiledUnitary):
         return unitary_cost(width)
     if isinstance(op, qml.PauliRot):

@@ -111,20 +111,19 @@ class PauliEvolution(StaticGate):
         return effective
 
     @property
-    def as_sent(self) -> "PauliEvolution":
-        """The gate that is lowered: without its framework, if that has no use for the result."""
-        if self.lowering.detaches and self.is_live and not arrays.is_abstract(*self.data):
+    def detached(self) -> "PauliEvolution":
+        """The gate as a device gets it: with plain numbers, unless ``jax.jit`` hides them."""
+        if self.is_live and not arrays.is_abstract(*self.data):
             with quietly():
                 return self.rebuilt(*map(arrays.to_numpy, self.data))
         return self
 
     @property
     def approximation_error(self) -> float:
-        return self.lowering.trotter_error * is_approximated(self.as_sent, self.lowering)
+        return self.lowering.trotter_error * is_approximated(self.detached, self.lowering)
 
     def decomposition(self) -> list[Operator]:
-        gate = self.as_sent
-        return queued(lambda: lower(gate, self.lowering, gate.unitary))
+        return queued(lambda: lower(self, self.lowering, self.unitary))
 
     def adjoint(self) -> "PauliEvolution":
         end = self.span[1]

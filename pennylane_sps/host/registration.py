@@ -15,23 +15,44 @@ from .scope import is_ours, owner
 
 def install(
     transform: Any,
-    target: Callable[[Any, int], Any],
+    diff_method: Any,
+    run: Callable[[Sequence[Any], Any, Any, Any], Sequence[Any]],
     hidden_values: Callable[[Sequence[Any]], list],
     check_tape: Callable[[Any, Any], None],
-    send: Callable[[Sequence[Any], Any, Any, Any], Sequence[Any]],
 ) -> None:
-    """Make ``transform`` a diff_method, and trainable sums safe to write."""
-    _register(transform, target, hidden_values)
+    """Make our transform a ``diff_method``, and trainable sums safe to write.
+
+    Args:
+        transform: the public transform, which users give or name as a QNode's ``diff_method``.
+        diff_method: the transform that it resolves to, whose expansion lifts the forward tape.
+        run: takes the lifted tapes, the device, the configuration and the device's preprocessing,
+            and returns results that the framework can differentiate.
+        hidden_values: lists the parameters of some tapes, with those that ``op.data`` hides.
+        check_tape: sees each of our QNodes with its tape, and may refuse them.
+    """
+    _register(transform, diff_method if _replace_run(diff_method, run) else transform)
+    _choose_interface(hidden_values)
     calls.install()
     construction.install(check_tape)
     pickling.install()
     _watch_pulses()
-    _watch_batches(send)
     _trace_by_public_jax()
     coefficients.install()
 
 
-def _register(transform: Any, target: Callable, hidden_values: Callable) -> None:
+def _replace_run(diff_method: Any, run: Callable) -> bool:
+    """Returns whether the patch took. If not, PennyLane applies the public transform itself."""
+    target = "pennylane.workflow.execution:run"
+
+    @patch(target, "a machine's limits are not kept, and some derivatives are wrong")
+    def replaced(original: Callable, tapes: Any, device: Any, config: Any, program: Any) -> Any:
+        is_lifted = config.gradient_method is diff_method
+        return (run if is_lifted else original)(tapes, device, config, program)
+
+    return exists(target)
+
+
+def _register(transform: Any, resolved: Any) -> None:
     no_name = 'diff_method="stochastic-shift" is not available'
 
     @patch("pennylane.workflow.qnode:_validate_diff_method", no_name)
@@ -49,28 +70,22 @@ def _register(transform: Any, target: Callable, hidden_values: Callable) -> None
     def resolve(original: Callable, config: Any, device: Any, *args: Any, **kwargs: Any) -> Any:
         if not is_ours(config.gradient_method):
             return original(config, device, *args, **kwargs)
-        options = {**config.gradient_keyword_arguments}
-        options["device"] = target(device, config.derivative_order)
-        return replace(config, gradient_method=transform, gradient_keyword_arguments=options)
+        options = {**config.gradient_keyword_arguments, "device": device}
+        return replace(config, gradient_method=resolved, gradient_keyword_arguments=options)
 
+
+def _choose_interface(hidden_values: Callable) -> None:
     @patch(
         "pennylane.workflow.resolution:_resolve_execution_config",
         "parameters inside qml.evolve do not select the interface",
         in_place=True,
     )
     def configure(original: Callable, config: Any, device: Any, tapes: Sequence[Any]) -> Any:
-        if not is_ours(config.gradient_method):
-            return original(config, device, tapes)
-        shown = [value for tape in tapes for value in tape.get_parameters(trainable_only=False)]
-        config = replace(
-            config, interface=_interface(config.interface, shown, hidden_values(tapes))
-        )
-        resolved = original(config, device, tapes)
-        # With a JAX key as its seed, default.qubit would have jit trace the transform. In a
-        # callback it sees real values, which it needs to count and draw the split times.
-        if not resolved.convert_to_numpy and not arrays.is_abstract(device._prng_seed):
-            resolved = replace(resolved, convert_to_numpy=True)
-        return resolved
+        if is_ours(config.gradient_method):
+            shown = [value for tape in tapes for value in tape.get_parameters(trainable_only=False)]
+            interface = _interface(config.interface, shown, hidden_values(tapes))
+            config = replace(config, interface=interface)
+        return original(config, device, tapes)
 
 
 def _interface(resolved: Any, shown: list, hidden: list) -> Any:
@@ -84,7 +99,9 @@ def _interface(resolved: Any, shown: list, hidden: list) -> Any:
         is_open = is_auto and resolved.value in ("numpy", "autograd")
         varying = list(filter(arrays.may_vary, hidden))
         return arrays.framework(*varying) if is_open and varying else resolved
-    is_kept = resolved.value.startswith(kind) or (kind == "torch" and not is_auto)
+    # Torch records unasked, so its tensors are constants to a QNode that names another framework.
+    is_overruled = kind == "torch" and not is_auto and resolved.value != "numpy"
+    is_kept = resolved.value.startswith(kind) or is_overruled
     return resolved if is_kept else kind
 
 
@@ -102,14 +119,6 @@ def _watch_pulses() -> None:
                 "cannot differentiate. Use jax.grad, or slice it with sps.piecewise_evolution."
             )
         return original(pulse, params, *args, **kwargs)
-
-
-def _watch_batches(send: Callable) -> None:
-    @patch("pennylane.workflow.run:_make_inner_execute", "a gradient can take more jobs")
-    def make(original: Callable, device: Any, program: Any, config: Any = None) -> Callable:
-        if config is None or not is_ours(config.gradient_method):
-            return original(device, program, config)
-        return lambda tapes: send(tapes, device, program, config)
 
 
 def _trace_by_public_jax() -> None:

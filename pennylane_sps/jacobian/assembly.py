@@ -1,25 +1,24 @@
-"""The Jacobian of one expanded tape: its circuits, and how their results are recombined."""
+"""The Jacobian of one lifted tape: its circuits, and how their results are recombined."""
 
-import warnings
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Collection, Sequence
 from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
-from pennylane.measurements import SampleMP, Shots
+import pennylane as qml
+from pennylane.devices import Device
+from pennylane.measurements import Shots
 from pennylane.tape import QuantumScript
 
 from .. import arrays
 from ..arrays import Tensor
-from ..gates.base import Gate
 from ..host.recording import quietly
-from ..plan.arguments import Argnum
 from ..plan.batches import Batch, Family, rows, state_size
 from ..plan.conditions import conditions_of, rounding_error
-from ..plan.cones import core_of
-from ..plan.options import Options, Target
+from ..plan.options import Options
 from ..plan.planner import Plan
-from ..plan.readout import Readout
+from ..plan.readout import Readout, has_gradient
 from ..plan.sharing import Form
 from ..plan.sites import Site
 from ..plan.tangents import tangents_for
@@ -27,143 +26,125 @@ from ..rules.base import Replacement
 from ..sampling.counts import Sampling, SplitTimes
 from ..sampling.nodes import share_out
 from ..sampling.paths import Path, Point
-from ..tapes.postprocessing import Postprocess, joined
-from ..tapes.values import with_plain_values
-from .orders import OnceDifferentiated, Unshared, stays_differentiable, tape_class
-from .sums import WeightedSum, shaped, slopes_of
+from ..tapes.postprocessing import joined
+from .sums import WeightedSum, slopes_of
 
-
-def carries_samples(tape: QuantumScript, target: Target) -> bool:
-    """Whether samples ride along with results that have a gradient, as when they are logged."""
-    kinds = [isinstance(mp, SampleMP) for mp in tape.measurements]
-    if target.max_diff is None or all(kinds) or not any(kinds):
-        return False
-    return arrays.framework(*tape.get_parameters()) in ("autograd", "torch")
+# For each entry of the shot vector and each measurement, a table with a row for each trainable
+# parameter and a column for each number of the result. None if the measurement has no gradient.
+Tables = list[list[Tensor | None]]
 
 
 class Jacobian:
-    """The plan for a tape's Jacobian. Making it checks everything, and builds no circuit."""
+    """The derivatives of a tape's results. Making it checks everything, and builds no circuit.
 
-    def __init__(self, tape: QuantumScript, argnum: Argnum, options: Options, target: Target):
-        self.options, self.device = options, target.device
-        self._tape_class = tape_class(tape, target, options)
-        self._is_second = isinstance(tape, OnceDifferentiated)
-        self.trainable = list(tape.trainable_params)
-        self.num_columns = len(tape.trainable_params)
-        chosen = _chosen(argnum, self.num_columns)
-        tangents = tangents_for(tape, lambda p: ([p], [1.0]) if p in chosen else ([], []))
-        self.is_live = stays_differentiable(tape, options, target)
-        self._billing, self._is_shown = options.billing_on(self.device), target.max_diff is None
+    Args:
+        tape: a lifted tape, with its ``trainable_params`` set. Its values are plain numbers,
+            unless ``form`` is ``Form.LIVE``.
+        options: the user's options.
+        device: where the circuits will run, if that is known.
+        form: how the circuits are written down.
+        chosen: the positions among the trainable parameters to differentiate. The others get zeros.
+        rounding: the error that results pick up on their way back from the device.
+    """
+
+    def __init__(
+        self,
+        tape: QuantumScript,
+        options: Options,
+        device: Device | None,
+        form: Form,
+        *,
+        chosen: Collection[int] | None = None,
+        rounding: float = 0.0,
+    ) -> None:
+        self._tape, self._device = tape, device
+        self._num_columns = len(tape.trainable_params)
+        self._shot_counts: list[int | None] = list(tape.shots) or [None]
+        columns = set(range(self._num_columns) if chosen is None else chosen)
+        tangents = tangents_for(tape, lambda p: ([p], [1.0]) if p in columns else ([], []))
+        rounding = max(rounding, rounding_error(device, is_amplified=form is Form.LIVE))
         with quietly():
-            self.tape = tape if self.is_live else with_plain_values(tape)
-            has_gates = any(isinstance(core_of(op), Gate) for op in self.tape.operations)
-            self._is_cached = self._is_second and not has_gates
-            form = Form.WHOLE if self._is_shown or self._tape_class is Unshared else Form.SHARED
-            form = Form.LIVE if self.is_live else Form.SEPARATE if self._is_cached else form
-            self.readout = Readout(self.tape, tangents, carries_samples(tape, target))
-            rounding = rounding_error(tape, target, self.is_live)
-            conditions = conditions_of(self.tape, options, rounding)
-            self.plan = plan = Plan(
-                self.tape, tangents, options, self.device, conditions, form=form
-            )
-            self._around = plan.around
-            self.sites = plan.sites if self.readout.shifted else []
-            ancillas = {c.replacement.ancilla for site in self.sites for c in site.recipes}
-            self._measurements = {wire: self.readout.with_ancilla(wire) for wire in ancillas}
-        self.shot_counts: list[int | None] = list(tape.shots) or [None]
-        self._least = plan.least_shots
+            self._readout = readout = Readout(tape, tangents)
+            conditions = conditions_of(tape, options, rounding)
+            self._plan = plan = Plan(tape, tangents, options, device, conditions, form=form)
+            self._sites = plan.sites if readout.shifted else []
+            ancillas = {recipe.replacement.ancilla for s in self._sites for recipe in s.recipes}
+            self._measurements = {wire: readout.with_ancilla(wire) for wire in ancillas}
         plan.choose_sampling(lambda sampling: sum(self._circuits(sampling).values()))
         plan.check_size(self._circuits(plan.sampling), "This gradient")
 
     def _takes_vector(self, path: Path) -> bool:
         """Whether one circuit serves a whole shot vector. If not, each entry draws its own."""
-        return isinstance(path, Point) and not self._billing.is_bounded
+        return isinstance(path, Point) and not self._plan.billing.is_bounded
 
     def _split_times(self, sampling: Sampling, path: Path, shots: int | None) -> SplitTimes:
-        most = np.inf if shots is None else max(1, shots // self._least)
+        most = np.inf if shots is None else max(1, shots // self._plan.least_shots)
         return sampling.affordable(path, sampling.wanted(path, shots), most)
 
     def _circuits(self, sampling: Sampling) -> dict[Site, int]:
+        """How many circuits each site takes."""
         return {
-            site: (self.tape.batch_size or 1)
+            site: (self._tape.batch_size or 1)
             * sum(
-                recipe.width * self._split_times(sampling, recipe.term.path, shots).most
+                recipe.width * self._split_times(sampling, path, shots).most
                 for recipe in site.recipes
-                for shots in self.shot_counts[: 1 if self._takes_vector(recipe.term.path) else None]
+                for path in [recipe.term.path]
+                for shots in self._shot_counts[: 1 if self._takes_vector(path) else None]
             )
-            for site in self.sites
+            for site in self._sites
         }
 
-    def build(self) -> tuple[list[QuantumScript], Postprocess]:
-        if not self.num_columns and self._is_shown:  # in a QNode's batch, one such tape is no slip
-            warnings.warn(
-                "The tape has no trainable parameters, so its gradient is empty. Mark them with "
-                "requires_grad, or in tape.trainable_params.",
-                stacklevel=2,
-            )
-        self._draws = self.plan.draws()
-        vector = self.tape.shots if self.tape.shots.has_partitioned_shots else None
+    def build(self) -> tuple[list[QuantumScript], Callable[[Sequence[Any]], Tables]]:
+        """Draw the circuits. Returns their tapes, and a function of those tapes' results."""
+        vector = self._tape.shots if self._tape.shots.has_partitioned_shots else None
         sampled, plain = self._batch(None), self._batch(vector)
         fixed = self._batch(vector) if vector else sampled
         batches = [sampled, fixed, plain] if vector else [sampled, plain]
         with quietly():
             sums = self._request(sampled, fixed)
-            if self.readout.plain:
-                operations = self._around.operations
-                unchanged = Family(lambda _: operations, self.readout.plain, rows, False)
-                shots = self.shot_counts[0]
+            if self._readout.plain:
+                operations = self._plan.around.operations
+                unchanged = Family(lambda _: operations, self._readout.plain, rows, False)
+                shots = self._shot_counts[0]
                 plain.add(unchanged, (np.zeros(1),), None if shots is None else np.array([shots]))
 
-        def combine(collected: Sequence[list[list[Tensor]]]) -> Any:
+        def combine(collected: Sequence[list[list[Tensor]]]) -> Tables:
             found = dict(zip(batches, collected, strict=True))
-            entries = []
-            for entry, own in enumerate(sums):
+            tables = []
+            for entry, shots in enumerate(self._shot_counts):
                 values = {batch: parts[entry % len(parts)] for batch, parts in found.items()}
-                slopes = slopes_of(own, values, len(self.readout.shifted), self.num_columns)
-                derivatives = self.readout.derivatives(slopes, values[plain], self.num_columns)
-                entries.append(shaped(derivatives, self.tape, self.shot_counts[entry], self.device))
-            return tuple(entries) if vector else entries[0]
+                tables.append(self._tables(sums[entry], values, values[plain], shots))
+            return tables
 
         has_vectors = vector and fixed.num_circuits + plain.num_circuits > 0
-        Batch.deal([sampled] if vector else batches, self._billing, 1 if has_vectors else 2)
-        parts = [(own.tapes(), own.collect_each) for own in batches]
-        tapes, recombine = joined(parts, combine)
-        for tape in tapes if self.is_live else ():
-            tape.trainable_params = arrays.traced_indices(tape.get_parameters(trainable_only=False))
-        if self._is_cached:
-            for tape in tapes:  # so that a shift and its opposite find the forward circuit cached
-                is_alike = len(tape.par_info) == len(self.tape.par_info)
-                tape.trainable_params = self.trainable if is_alike else tape.trainable_params
-        return tapes, recombine
+        Batch.deal([sampled] if vector else batches, self._plan.billing, 1 if has_vectors else 2)
+        return joined([(batch.tapes(), batch.collect_each) for batch in batches], combine)
 
     def _batch(self, vector: Shots | None) -> Batch:
-        return Batch(
-            self._around.broadcasts and not self.is_live,
-            state_size(self.tape, self.device),
-            self._tape_class,
-            shot_vector=vector,
-        )
+        size = state_size(self._tape, self._device)
+        return Batch(self._plan.around.broadcasts, size, shot_vector=vector)
 
     def _request(self, sampled: Batch, fixed: Batch) -> list[list[WeightedSum]]:
         """Add every circuit to its batch. Returns the weighted sums of each entry of the shots."""
-        sums: list[list[WeightedSum]] = [[] for _ in self.shot_counts]
-        unchanged = None
-        for site in self.sites:
+        sums: list[list[WeightedSum]] = [[] for _ in self._shot_counts]
+        draws, unchanged = self._plan.draws(), None
+        for site in self._sites:
             family = cache(partial(self._family, site))
             for recipe in site.recipes:
                 path, replacement = recipe.term.path, recipe.replacement
                 batch = fixed if self._takes_vector(path) else sampled
                 columns = site.columns[recipe.term.columns]
-                for entry, shots in enumerate(self.shot_counts):
+                for entry, shots in enumerate(self._shot_counts):
                     if entry and self._takes_vector(path):
                         sums[entry].append(sums[0][-1])
                         continue
-                    count, most = self._split_times(self.plan.sampling, path, shots)
-                    circuits = recipe.draw(count, self._draws, most)
+                    count, most = self._split_times(self._plan.sampling, path, shots)
+                    circuits = recipe.draw(count, draws, most)
                     shares = None
                     if shots is not None:  # each sign gets all the shots, divided among the times
                         sizes = tuple(np.abs(circuits.nodes.weights).tolist())
-                        shares = _shares(shots, sizes, min(self._least, shots)).repeat(recipe.width)
+                        least = min(self._plan.least_shots, shots)
+                        shares = _shares(shots, sizes, least).repeat(recipe.width)
                     if replacement.changes_nothing and unchanged:
                         span = unchanged
                     else:
@@ -174,25 +155,40 @@ class Jacobian:
         return sums
 
     def _family(self, site: Site, replacement: Replacement) -> Family:
-        # In a Hessian, PennyLane's cache runs the circuits of ∂ᵢ∂ⱼ and ∂ⱼ∂ᵢ once if they are plain.
-        is_cached = self._is_second and not isinstance(core_of(site.op), Gate)
         measurements, read = self._measurements[replacement.ancilla]
-        broadcasts = replacement.broadcasts and not is_cached
-        return Family(self._around.sent(site, replacement), measurements, read, broadcasts)
+        operations = self._plan.around.sent(site, replacement)
+        return Family(operations, measurements, read, replacement.broadcasts)
+
+    def _tables(
+        self,
+        sums: list[WeightedSum],
+        values: dict[Batch, list[Tensor]],
+        plain: list[Tensor],
+        shots: int | None,
+    ) -> list[Tensor | None]:
+        """The table of each measurement, for one entry of the shot vector."""
+        slopes = slopes_of(sums, values, len(self._readout.shifted), self._num_columns)
+        derivatives = self._readout.derivatives(slopes, plain, self._num_columns)
+        tables: list[Tensor | None] = []
+        for mp, table in zip(self._tape.measurements, derivatives, strict=True):
+            if not has_gradient(mp):
+                table = None
+            elif qml.math.ndim(table) < 2:  # no circuit has told how many numbers the result has
+                size = math.prod(result_shape(self._tape, mp, shots, self._device))
+                table = arrays.add(table, np.zeros((self._num_columns, size)))
+            tables.append(table)
+        return tables
+
+
+def result_shape(
+    tape: QuantumScript, mp: Any, shots: int | None, device: Device | None
+) -> tuple[int, ...]:
+    """The shape of one measurement's result, with the tape's batch axis in front if it has one."""
+    inputs = () if tape.batch_size is None else (tape.batch_size,)
+    return inputs + mp.shape(shots, len(getattr(device, "wires", None) or tape.wires))
 
 
 @lru_cache(maxsize=32)
 def _shares(shots: int, sizes: tuple[float, ...], least: int) -> np.ndarray:
-    """The slices of a pulse ask the same many times."""
+    """`share_out`, remembered: every slice of a pulse divides its shots by the same weights."""
     return share_out(shots, np.array(sizes), least)
-
-
-def _chosen(argnum: Argnum, num_trainable: int) -> set[int]:
-    everything = set(range(num_trainable))
-    chosen = everything if argnum is None else set(np.atleast_1d(argnum).tolist())
-    if not chosen <= everything:
-        raise ValueError(
-            f"argnum={argnum!r} is not valid: it counts the {num_trainable} trainable parameters "
-            "of the tape, from 0."
-        )
-    return chosen

@@ -19,9 +19,9 @@ from ..kernels.pauli import MAX_DENSE_WIRES
 from ..lowering.choice import Lowering
 from ..rules.ordinary import shift_table
 from ..tapes.postprocessing import Postprocess, only, stacked
-from ..tapes.values import unbatched, with_operations
+from ..tapes.values import unbatched, with_observable, with_operations
 from . import recognise, templates
-from .observables import linear_in_parameters, with_observable, without_sparse
+from .observables import linear_in_parameters, without_sparse
 from .recognise import Lifted
 
 

@@ -1,7 +1,6 @@
 """Observables with trainable parameters."""
 
 from collections.abc import Sequence
-from copy import copy
 from functools import reduce
 from typing import Any
 
@@ -18,6 +17,7 @@ from ..algebra.reader import Marks, Reader
 from ..arrays import Tensor
 from ..kernels.pauli import expand_sparse
 from ..tapes.postprocessing import Postprocess, only
+from ..tapes.values import with_observable
 
 _MAX_PADDED_WIRES = 4
 _MAX_DENSE_SUM_WIRES = 7  # on more, default.qubit measures a sum by its sparse matrix
@@ -40,13 +40,6 @@ def unpadded(tape: QuantumScript) -> QuantumScript:
         for mp in tape.measurements
     ]
     return QuantumScript(tape.operations, measurements, tape.shots)
-
-
-def with_observable(mp: MeasurementProcess, obs: Operator) -> MeasurementProcess:
-    if obs is not mp.obs:
-        mp = copy(mp)
-        mp.obs = obs
-    return mp
 
 
 def without_sparse(
@@ -153,9 +146,6 @@ def by_terms(tape: QuantumScript) -> tuple[QuantumScript, Postprocess]:
 
     The forward circuit then holds the coefficients' derivatives, which cost no circuit.
     """
-    values = tape.get_parameters(trainable_only=False)
-    if arrays.framework(*values) == "autograd" and arrays.orders_wanted(values) > 1:
-        return tape, only  # PennyLane would leave the Hessian of such a product in a stale box
     measurements: list[MeasurementProcess] = []
     places: dict[Operator, int] = {}
     sums: list[int | list[tuple[Tensor, int | None]]] = []

@@ -28,15 +28,11 @@ DEFAULT_TROTTER_ERROR = 1e-3
 class Lowering:
     """How to lower, and the error in operator norm that a Trotter product may have.
 
-    A device decomposes before PennyLane converts parameters to NumPy. If our own rule supplies the
-    gradient, the framework has no use for that decomposition, and it ``detaches`` from it.
-
     One of these is made for each call of the user's, and all its circuits share it.
     """
 
     kind: Kind = "auto"
     trotter_error: float = DEFAULT_TROTTER_ERROR
-    detaches: bool = False
     device: Capabilities = field(default_factory=Capabilities)
     _warned: list[str] = field(default_factory=list, compare=False, repr=False)
 

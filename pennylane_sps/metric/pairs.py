@@ -14,7 +14,6 @@ from ..plan.arguments import Arguments
 from ..plan.batches import Batch
 from ..plan.conditions import check_shots, conditions_of, rounding_error
 from ..plan.linearise import Linearised
-from ..plan.options import Target
 from ..plan.planner import Plan
 from ..plan.sharing import Form
 from ..plan.sites import Site
@@ -50,7 +49,7 @@ class Metric:
         self._tangents, self._approx, tape = linearised.tangents, approx, linearised.tape
         self._layer = layers(tape, linearised.trained)
         # An entry is a product of two rules, which both amplify the rounding, as in a Hessian.
-        rounding = rounding_error(tape, Target(method.device), is_live=True)
+        rounding = rounding_error(method.device, is_amplified=True)
         conditions = conditions_of(tape, self.options, rounding)
         self.plan = plan = Plan(
             tape, self._tangents, self.options, method.device, conditions, form=Form.WHOLE

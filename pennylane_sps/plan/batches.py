@@ -58,7 +58,6 @@ class Batch:
         self,
         broadcast: bool,
         state_size: int,
-        tape_class: type[QuantumScript] = QuantumScript,
         least_tapes: int = 1,
         shot_vector: Shots | None = None,
     ) -> None:
@@ -66,7 +65,6 @@ class Batch:
         self._least_tapes = least_tapes
         self._broadcast = broadcast
         self._state_size = state_size
-        self._tape_class = tape_class
         self._requests: dict[Family, list[tuple[np.ndarray, tuple]]] = {}
         self._wanted: list[np.ndarray] = [np.zeros(0, dtype=int)]
         self._dealt: Dealt | None = None
@@ -110,7 +108,7 @@ class Batch:
                     measurements = with_own_bases(family.measurements, len(tapes))
                     operations = lowered(family.operations(*settings))
                     tape_shots = self._shot_vector or shots or None
-                    tapes.append(self._tape_class(operations, measurements, tape_shots, []))
+                    tapes.append(QuantumScript(operations, measurements, tape_shots, []))
                     self._packed.append((family, indices))
         return tapes
 

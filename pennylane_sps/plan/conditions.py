@@ -1,6 +1,7 @@
 """What the rules are told of a tape's measurement."""
 
 import numpy as np
+from pennylane.devices import Device
 from pennylane.measurements import VarianceMP
 from pennylane.tape import QuantumScript
 
@@ -9,12 +10,11 @@ from ..devices.billing import Billing
 from ..devices.capabilities import capabilities_of
 from ..rules.base import Conditions
 from .cones import postselects
-from .options import Options, Target
+from .options import Options
 
 _SHOTS_IF_POSTSELECTED = 100  # for each circuit, so that some survive
 _LIVE_ROUNDING = 1e-11  # a second rule will amplify it again
 _UNKNOWN_ROUNDING = 3e-12  # keeps the weights low enough for a device in single precision
-_SINGLE_ROUNDING = 1e-6
 
 
 def least_shots(tape: QuantumScript, billing: Billing) -> int:
@@ -33,14 +33,10 @@ def check_shots(tape: QuantumScript, billing: Billing) -> None:
             )
 
 
-def rounding_error(tape: QuantumScript, target: Target, is_live: bool) -> float:
-    """Of the results, which may pass through a framework in single precision on their way back."""
-    error = max(capabilities_of(target.device).rounding_error, _LIVE_ROUNDING * is_live)
-    error = max(error, _UNKNOWN_ROUNDING * (target.device is None))
-    if target.max_diff is not None and not is_live:
-        return error
-    types = [str(getattr(value, "dtype", "")) for value in tape.get_parameters()]
-    return max(error, _SINGLE_ROUNDING * any(name.endswith(("t32", "t16")) for name in types))
+def rounding_error(device: Device | None, is_amplified: bool) -> float:
+    """The error that rules should assume of an exact result, which a second rule may amplify."""
+    error = max(capabilities_of(device).rounding_error, _LIVE_ROUNDING * is_amplified)
+    return max(error, _UNKNOWN_ROUNDING * (device is None))
 
 
 def conditions_of(tape: QuantumScript, options: Options, rounding: float) -> Conditions:

@@ -88,7 +88,7 @@ def _gate_bytes(operations: list[Operator], circuits: Mapping[Site, int]) -> int
         holds_products = kind == "trotter" or device.jobs_by_shots or device.job_per_tape
         if kind == "native" or not (holds_products or len(op.wires) <= MAX_DENSE_WIRES):
             continue
-        if (parts := chosen_parts(op.as_sent, op.lowering)) is None:
+        if (parts := chosen_parts(op.detached, op.lowering)) is None:
             needed += 16 * 4 ** len(op.wires) * split.get(index, 0)
         elif holds_products:
             needed += _GATE_BYTES * int(sum(part.cost for part in parts)) * total

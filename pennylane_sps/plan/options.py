@@ -35,18 +35,6 @@ _BELONGS = {
 
 
 @dataclass(frozen=True)
-class Target:
-    """Where the tapes will run. ``max_diff`` is set only when PennyLane calls us as diff_method.
-
-    It then lives for one execution, and keeps the plans that were checked before the forward pass.
-    """
-
-    device: Device | None = None
-    max_diff: int | None = None
-    plans: dict = field(default_factory=dict, compare=False, repr=False)
-
-
-@dataclass(frozen=True)
 class Options:
     """Checked options. `sps.stochastic_shift` documents them."""
 

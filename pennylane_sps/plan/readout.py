@@ -14,7 +14,6 @@ from pennylane.measurements import (
     ExpectationMP,
     MeasurementProcess,
     ProbabilityMP,
-    SampleMP,
     ShadowExpvalMP,
     VarianceMP,
 )
@@ -27,7 +26,7 @@ from ..algebra.reader import TRACED, Reader
 from ..arrays import Tensor
 from ..kernels.pauli import MAX_DENSE_WIRES
 from .batches import Read, rows
-from .tangents import Tangents
+from .tangents import Tangents, in_rows
 
 
 class Observable:
@@ -80,10 +79,8 @@ def no_gradient(mp: MeasurementProcess) -> ValueError:
 class Readout:
     """The measurements of a tape, taken apart into linear quantities."""
 
-    def __init__(
-        self, tape: QuantumScript, tangents: dict[int, Tangents], skips_samples: bool
-    ) -> None:
-        self._skips_samples = skips_samples
+    def __init__(self, tape: QuantumScript, tangents: dict[int, Tangents]) -> None:
+        self._num_inputs = tape.batch_size or 1
         self.shifted: list[MeasurementProcess] = []
         self.plain: list[MeasurementProcess] = []  # for the unchanged circuit
         self._plans = [
@@ -94,10 +91,8 @@ class Readout:
     def _plan(
         self, mp: MeasurementProcess, tangents: Tangents | None
     ) -> tuple[_Linear, _Linear | None, int | None]:
-        if self._skips_samples and isinstance(mp, SampleMP):
-            return _Linear(None), None, None
         if not has_gradient(mp):
-            raise no_gradient(mp)
+            return _Linear(None), None, None
         if isinstance(mp, ProbabilityMP) and tangents is not None:
             raise ValueError(f"The basis of {mp} cannot be trained. Rotate into it with gates.")
         if isinstance(mp, ShadowExpvalMP):  # the mean: a median of means is not linear
@@ -146,32 +141,29 @@ class Readout:
         return [times_z(mp, ancilla) for mp in self.shifted], read
 
     def derivatives(
-        self, shifted: list[list[Tensor]], plain: list[Tensor], num_columns: int
-    ) -> list[list[Tensor]]:
-        """For each of the tape's measurements, a flat derivative for each column.
+        self, shifted: list[Tensor], plain: list[Tensor], num_columns: int
+    ) -> list[Tensor]:
+        """For each of the tape's measurements, its flat derivative in each column, one to a row.
 
-        ``shifted`` holds the same for each linear quantity, through the state alone.
+        ``shifted`` holds the same for each linear quantity, through the state alone, and ``plain``
+        the results of the unchanged circuit. A derivative that is all zeros may have fewer axes.
         """
 
-        def total(linear: _Linear) -> list[Tensor]:
-            found = [0.0] * num_columns if linear.shifted is None else list(shifted[linear.shifted])
-            if (observable := linear.observable) is not None:
-                for k, place in zip(observable.changing, linear.words, strict=True):
-                    value = 1.0 if place is None else plain[place][0]
-                    for local, column in enumerate(observable.columns):
-                        term = arrays.product(observable.slopes[k, local], value)
-                        found[column] = arrays.add(found[column], term)
-            return found
+        def total(linear: _Linear) -> Tensor:
+            found = 0.0 if linear.shifted is None else shifted[linear.shifted]
+            if (observable := linear.observable) is None or not linear.words:
+                return found
+            ones = np.ones(self._num_inputs)
+            words = arrays.stack([ones if k is None else plain[k][0] for k in linear.words])
+            direct = arrays.contract(observable.slopes[observable.changing].T, words)
+            return arrays.add(found, in_rows(direct, observable.columns, num_columns))
 
         results = []
         for first, square, mean in self._plans:
             slopes = total(first)
             if square is not None and mean is not None:
                 # ∂Var = ∂⟨A²⟩ − 2⟨A⟩∂⟨A⟩. The two factors come from different shots.
-                slopes = [
-                    arrays.add(of_square, -2 * arrays.product(plain[mean][0], of_mean))
-                    for of_square, of_mean in zip(total(square), slopes, strict=True)
-                ]
+                slopes = arrays.add(total(square), -2 * arrays.product(plain[mean][0], slopes))
             results.append(slopes)
         return results
 

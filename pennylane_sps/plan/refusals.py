@@ -1,7 +1,7 @@
 """Refusals of what the rules, or PennyLane around them, would get wrong in silence or crash on."""
 
-import warnings
-from typing import Any
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pennylane as qml
@@ -18,10 +18,10 @@ from ..lifting.expansion import all_values
 from ..pulses.base import HiddenValues, Pulse
 from ..rules.base import Conditions, Recipe, Rule
 from ..rules.ordinary import no_rule
-from ..tapes.postprocessing import Postprocess
 from .cones import core_of, light_cone, postselects, reached_from
 from .options import Options
 from .readout import has_gradient, no_gradient
+from .tangents import tangents_for
 
 
 def check_device(tape: QuantumScript, device: Device) -> None:
@@ -32,33 +32,32 @@ def check_device(tape: QuantumScript, device: Device) -> None:
         )
 
 
-def forbid_trained_arrays(tape: QuantumScript) -> None:
-    """Under jit, PennyLane would trip over their shape before our own refusal could run."""
-    for op in map(core_of, tape.operations):
-        for index, datum in enumerate(op.data):
-            if arrays.is_abstract(datum) and datum.ndim:
-                error = (
-                    untrainable_noise() if isinstance(op, NoisyEvolution) else no_rule(op, index)
-                )
-                arrays.forbid_derivative(datum, error)
+def check_measurements(tape: QuantumScript) -> None:
+    """Refuse a tape with a measurement that no shift rule differentiates."""
+    for mp in tape.measurements:
+        if not has_gradient(mp):
+            raise no_gradient(mp)
 
 
-def forbid_unsupported_pulses(tape: QuantumScript, options: Options, device: Device | None) -> None:
-    """Under jit, a refusal from the callback would come at the end of a long error from XLA."""
-    for gate in (op for op in light_cone(tape).values() if isinstance(op, Pulse)):
-        if not arrays.is_abstract(*gate.data):
+def check_hidden_values(
+    tape: QuantumScript, trained: Sequence[int], options: Options, device: Device | None
+) -> None:
+    """The refusals that need no numbers, for a tape whose values ``jax.jit`` hides.
+
+    ``trained`` lists the indices of the parameters that are being differentiated.
+    """
+    tape = QuantumScript(tape.operations, tape.measurements, tape.shots, list(trained))
+    tangents = tangents_for(tape, lambda _: ([0], [1.0]))
+    for index, op in light_cone(tape).items():
+        if index not in tangents:
             continue
-        for rows in (slice(-2), slice(-2, None)):  # its variables, and its window
-            tangents = np.zeros((len(gate.data), 1))
-            tangents[rows] = 1
-            try:
-                check_wires(tape, options, device)
-                options.rule.recipes_or_refusal(gate, tangents, Conditions(0.0))
-            except HiddenValues:
-                continue
-            except ValueError as error:
-                for datum in filter(arrays.is_abstract, gate.data[rows]):
-                    arrays.forbid_derivative(datum, error)
+        for row in np.flatnonzero(tangents[index].matrix).tolist():
+            if qml.math.ndim(op.data[row]):
+                raise untrainable_noise() if isinstance(op, NoisyEvolution) else no_rule(op, row)
+        if isinstance(op, Pulse):
+            check_wires(tape, options, device)
+            with suppress(HiddenValues):
+                options.rule.recipes_or_refusal(op, tangents[index].matrix, Conditions(0.0))
 
 
 def check_shadows(tape: QuantumScript) -> None:
@@ -77,35 +76,21 @@ def check_shadows(tape: QuantumScript) -> None:
                 arrays.forbid_derivative(value, error)
 
 
-def guarding_samples(tape: QuantumScript, postprocess: Postprocess) -> Postprocess:
-    """Let a gradient pass by the tape's samples, and refuse one that runs through them."""
-
-    def guarded(result: Any) -> tuple:
-        return tuple(
-            own if has_gradient(mp) else arrays.without_gradient(own, no_gradient(mp))
-            for mp, own in zip(tape.measurements, result, strict=True)
+def check_order(order: int, max_diff: int) -> None:
+    """Refuse a derivative of an order that the QNode does not allow, or that we cannot take."""
+    if order > max_diff == 1:
+        raise ValueError(
+            "A second derivative takes many more circuits than a gradient. Set max_diff=2 on the "
+            "QNode to allow it."
         )
-
-    if tape.shots.has_partitioned_shots:
-        return lambda results: postprocess([tuple(map(guarded, results[0]))])
-    return lambda results: postprocess([guarded(results[0])])
+    if order > 2:
+        raise past_second_order()
 
 
-def check_order(tape: QuantumScript, max_diff: int, orders_left: int) -> None:
-    """PennyLane takes a derivative past ``max_diff`` to be zero."""
-    values = tape.get_parameters()
-    framework, order = arrays.framework(*values), arrays.orders_wanted(values)
-    # autograd shows every order at every level, and loses the third.
-    if order <= (min(max_diff, 2) if framework == "autograd" else orders_left):
-        return
-    message = "A second derivative would miss the circuit's share. Set max_diff=2 on the QNode."
-    if max_diff > 1:
-        message = (
-            "Derivatives past the second would miss the circuit's share, and are not supported."
-        )
-    if framework != "torch":
-        raise ValueError(message)
-    warnings.warn(message, stacklevel=2)  # create_graph=True may have been meant for other layers
+def past_second_order() -> ValueError:
+    return ValueError(
+        "Derivatives past the second are not supported. Take differences of Hessians instead."
+    )
 
 
 def check_foreign_transform(qnode: qml.QNode, tape: QuantumScript) -> None:

@@ -6,6 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from pennylane.tape import QuantumScript
 
+from .. import arrays
+from ..arrays import Tensor
+from .arguments import Argnum
+
 
 class Tangents(NamedTuple):
     """How the data of an operation or observable (rows) move with the result's ``columns``."""
@@ -32,3 +36,21 @@ def tangents_for(
         tangents[place] = Tangents(distinct, np.zeros((sizes[place], len(distinct))))
         tangents[place].matrix[rows, local] = values
     return tangents
+
+
+def chosen_positions(argnum: Argnum, num_trainable: int) -> list[int]:
+    """The positions among a tape's trainable parameters that ``argnum`` chooses, in order."""
+    if argnum is None:
+        return list(range(num_trainable))
+    chosen = set(np.atleast_1d(argnum).tolist())
+    if not chosen <= set(range(num_trainable)):
+        raise ValueError(
+            f"argnum={argnum!r} is not valid: it counts the {num_trainable} trainable parameters "
+            "of the tape, from 0."
+        )
+    return sorted(chosen)
+
+
+def in_rows(parts: Tensor, rows: np.ndarray, num_rows: int) -> Tensor:
+    """A table in which ``parts[k]`` is added to the row ``rows[k]``, in any framework."""
+    return arrays.contract(np.equal.outer(np.arange(num_rows), rows).astype(float), parts)

@@ -8,9 +8,9 @@ from .paths import Path
 
 
 class SplitTimes(NamedTuple):
-    """Draw ``count`` split times, and keep at most ``most`` distinct ones: each costs circuits."""
+    """How many split times to draw, and the most distinct ones to keep: each costs circuits."""
 
-    count: int
+    drawn: int
     most: int
 
 

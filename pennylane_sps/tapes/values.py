@@ -1,14 +1,16 @@
 """A tape with other values: one input of its batch, or plain numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from .. import arrays
 from ..arrays import Tensor
+from ..host.rebinding import with_data
 from .rows import row
 
 
@@ -24,38 +26,61 @@ def unbatched(tape: QuantumScript) -> list[QuantumScript]:
     ]
 
 
-def plain(op: Operator, keep: str = "numpy") -> Operator:
-    """The operation cut off from every framework but one, in double precision."""
-    if isinstance(op, qml.ops.Conditional):
-        return qml.ops.Conditional(op.meas_val, plain(op.base, keep))
-    if not _has_others(op.data, keep):
+def plain(op: Operator) -> Operator:
+    """The operation cut off from every framework, in double precision."""
+    one_of_each = {type(datum): datum for datum in op.data}.values()
+    if all(arrays.framework(datum) in ("numpy", "scipy") for datum in one_of_each):
         return op
-    kept = {keep} - {"numpy"}  # NumPy's own values are still widened
-    data = [d if arrays.framework(d) in kept else arrays.to_numpy(d) for d in op.data]
-    return qml.ops.functions.bind_new_parameters(op, data)
+    return _rebound(op, [arrays.to_numpy(datum) for datum in op.data])
 
 
-def with_plain_values(tape: QuantumScript, keep: str = "numpy") -> QuantumScript:
-    """The tape with `plain` operations and observables."""
-    measurements = [copy(mp) for mp in tape.measurements]
-    for mp in measurements:
-        mp.obs = None if mp.obs is None else plain(mp.obs, keep)
-    return QuantumScript([plain(op, keep) for op in tape.operations], measurements, tape.shots)
+def _rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
+    if isinstance(op, qml.ops.Conditional):
+        return qml.ops.Conditional(op.meas_val, _rebound(op.base, data))
+    return with_data(op, data)
+
+
+def with_plain_values(tape: QuantumScript) -> QuantumScript:
+    """The tape with `plain` operations and observables, and nothing marked as trainable."""
+    measurements = [
+        mp if mp.obs is None else with_observable(mp, plain(mp.obs)) for mp in tape.measurements
+    ]
+    return QuantumScript(list(map(plain, tape.operations)), measurements, tape.shots, [])
+
+
+def with_values(tape: QuantumScript, values: Mapping[int, Tensor]) -> QuantumScript:
+    """The tape with other values at some indices among all its parameters."""
+    changed: dict[int, list[Tensor]] = {}
+    for index, value in values.items():
+        info = tape.par_info[index]
+        if info["op_idx"] not in changed:
+            changed[info["op_idx"]] = list(info["op"].data)
+        changed[info["op_idx"]][info["p_idx"]] = value
+    items, num_operations = list(tape), len(tape.operations)
+    for place, data in changed.items():
+        item = items[place]
+        is_operation = place < num_operations
+        rebound = _rebound(item if is_operation else item.obs, data)
+        items[place] = rebound if is_operation else with_observable(item, rebound)
+    return QuantumScript(items[:num_operations], items[num_operations:], tape.shots)
 
 
 def in_one_framework(tape: QuantumScript) -> QuantumScript:
-    """PennyLane would take another framework's constant as a sign that nothing is trained."""
+    """The tape with plain numbers for the values of any framework but the one that traces it."""
     values = tape.get_parameters(trainable_only=False)
-    if (kind := arrays.tracing_framework(values)) is None or not _has_others(values, kind):
+    kept = "numpy", "scipy", arrays.tracing_framework(values)
+    others = {k: value for k, value in enumerate(values) if arrays.framework(value) not in kept}
+    if kept[-1] is None or not others:
         return tape
-    changed = with_plain_values(tape, kind)
-    changed.trainable_params = arrays.traced_indices(changed.get_parameters(trainable_only=False))
-    return changed
+    return with_values(tape, {index: arrays.to_numpy(value) for index, value in others.items()})
 
 
-def _has_others(values: Sequence[Tensor], keep: str) -> bool:
-    one_of_each = {type(value): value for value in values}.values()
-    return any(arrays.framework(value) not in ("numpy", "scipy", keep) for value in one_of_each)
+def with_observable(mp: MeasurementProcess, obs: Operator) -> MeasurementProcess:
+    """The same kind of measurement, of another observable."""
+    if obs is not mp.obs:
+        mp = copy(mp)
+        mp.obs = obs
+    return mp
 
 
 def with_operations(tape: QuantumScript, operations: list[Operator]) -> QuantumScript:

@@ -122,7 +122,7 @@ CHECKS = {
     "_validate_diff_method": trains,
     "_resolve_diff_method": trains,
     "_resolve_execution_config": selects_the_interface,
-    "_make_inner_execute": sends_few_tapes,
+    "run": sends_few_tapes,
     "_jax_argnums_to_tape_trainable": transforms_under_a_newer_jax,
     "ParametrizedEvolution.__call__": partial(
         test_frameworks.test_only_jax_trains_the_parameters_of_a_pulse, "autograd"

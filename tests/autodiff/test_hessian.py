@@ -55,6 +55,53 @@ def single(x):
     return qml.expval(X(0))
 
 
+@pytest.mark.parametrize("framework", HESSIANS)
+def test_the_hessian_of_one_of_several_outputs(framework):
+    def circuit(p):
+        qml.evolve(p[0] * X(0) + p[1] * Z(0), 1)
+        return qml.expval(Z(0)), qml.expval(X(0))
+
+    qnode = ours(circuit, max_diff=2, rule=sps.Auto())
+    found = HESSIANS[framework](lambda p: qnode(p)[0], [0.7, 0.2])
+    expected = np.array([[-0.6633, 0.2800], [0.2800, 0.5537]])
+    assert np.array(found) == pytest.approx(expected, abs=1e-4)
+
+
+def with_input(x, weights):
+    qml.RY(x, 0)
+    qml.evolve(weights[0] * X(0) + Z(0), weights[1])
+    return qml.expval(X(0))
+
+
+def test_a_torch_loss_that_holds_the_derivative_by_an_input():
+    qnode = ours(with_input, max_diff=2, rule=sps.Auto())
+    x, weights = (torch.tensor(v, dtype=float, requires_grad=True) for v in (0.3, [0.7, 0.9]))
+    value = qnode(x, weights)
+    (slope,) = torch.autograd.grad(value, x, create_graph=True)
+    ((slope + value) ** 2).backward()
+
+    def loss(weights):
+        slope = differences(lambda x: stock(with_input)(x, weights), 0.3, 1e-2)
+        return (slope + stock(with_input)(0.3, weights)) ** 2
+
+    assert weights.grad.numpy() == pytest.approx(differences(loss, [0.7, 0.9], 1e-2), abs=1e-7)
+
+
+def test_products_with_the_hessian_under_torch():
+    qnode, point = ours(no_drift, max_diff=2, rule=sps.Auto()), np.array([0.3, 0.5])
+    _, found = torch.autograd.functional.hvp(qnode, torch.tensor(point), torch.tensor([1.0, 2.0]))
+    assert found.numpy() == pytest.approx(hessian_truth(no_drift, point) @ [1, 2], abs=1e-6)
+
+
+def test_torch_refuses_a_third_derivative():
+    x = torch.tensor(0.6, requires_grad=True)
+    found = ours(single, max_diff=2, num_samples=1)(x)
+    for _ in range(2):
+        (found,) = torch.autograd.grad(found, x, create_graph=True)
+    with pytest.raises(ValueError, match="past the second"):
+        found.backward()
+
+
 def test_a_hessian_under_jit_and_on_lightning():
     qnode = ours(single, "lightning.qubit", wires=1, max_diff=2, sampler="gauss", num_samples=7)
     assert jax.jit(jax.hessian(qnode))(0.6) == pytest.approx(hessian_truth(single, 0.6), abs=1e-7)
@@ -132,7 +179,8 @@ def test_a_second_derivative_that_would_be_wrong_is_refused():
         with pytest.raises(ValueError, match="Set max_diff=2"):
             HESSIANS[framework](ours(single), 0.6)
     with pytest.warns(UserWarning, match="Set max_diff=2"):
-        HESSIANS["torch"](ours(single), 0.6)
+        found = HESSIANS["torch"](ours(single), 0.6)
+    assert found == pytest.approx(hessian_truth(single, 0.6), abs=1e-7)
     for rule in (sps.EffectiveGenerator(), sps.Reflection()):
         with pytest.raises(ValueError, match=f"{type(rule).__name__} cannot be differentiated"):
             HESSIANS["autograd"](ours(single, max_diff=2, rule=rule), 0.6)

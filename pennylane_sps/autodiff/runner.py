@@ -1,0 +1,62 @@
+"""The device and the settings of one call of a QNode."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pennylane.devices import Device, ExecutionConfig
+from pennylane.measurements import VarianceMP
+from pennylane.tape import QuantumScript
+
+from ..gates.base import Gate
+from ..host.execution import without_cache
+from ..plan.cones import core_of
+from ..plan.options import Options
+from ..running.sending import Preprocess, Sender
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Runs tapes of plain numbers as the QNode asks.
+
+    Attributes:
+        device: where they run.
+        options: the QNode's ``gradient_kwargs``.
+        config: PennyLane's settings, such as ``max_diff`` and how to measure in mid-circuit.
+        program: the device's preprocessing, followed by PennyLane's cache if that is on.
+    """
+
+    device: Device
+    options: Options
+    config: ExecutionConfig
+    program: Preprocess
+
+    @property
+    def max_diff(self) -> int:
+        return self.config.derivative_order
+
+    def send(self, tapes: Sequence[QuantumScript], *, cached: bool) -> list[Any]:
+        """One result for each tape. If ``cached``, equal circuits may share one result."""
+        program = self.program if cached else without_cache(self.program)
+        # Told of a framework, a simulator would compute in it, and so perhaps in 32 bits.
+        config = replace(self.config, interface="numpy")
+        return Sender(self.device, self.options, lambda *_: (program, config))(tapes)
+
+    def splits_shots(self, tapes: Sequence[QuantumScript]) -> bool:
+        """Whether a circuit may be sent several times, for shots that one run cannot take."""
+        has_shots = any(tape.shots for tape in tapes)
+        return has_shots and self.options.billing_on(self.device).most is not None
+
+    def may_cache_derivatives(self, tapes: Sequence[QuantumScript]) -> bool:
+        """Whether there is a cache, and the circuits that differentiate these tapes can use it.
+
+        Circuits with random split times do not recur. A variance multiplies two results, which
+        would be biased if they had the same shots.
+        """
+        if without_cache(self.program) is self.program or self.splits_shots(tapes):
+            return False
+        return not any(
+            isinstance(item, Gate) or (isinstance(item, VarianceMP) and tape.shots)
+            for tape in tapes
+            for item in map(core_of, tape)
+        )
