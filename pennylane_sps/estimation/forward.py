@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from pennylane.tape import QuantumScript
 from scipy.sparse import csr_array
 
-from ..arrays import fingerprint
 from ..devices.billing import Dealt
 from ..devices.capabilities import capabilities_of
 from ..host.recording import quietly
@@ -21,31 +20,14 @@ from .costs.recordings import Circuit, Recording
 from .lab import Lab
 from .measuring.bases import Basis
 from .measuring.settings import SampledSetting
-from .measuring.tallies import Tally, samples_in, sampling_of
+from .measuring.shares import Share, compressed, pooled, share_from, share_measurement
 from .result import Cost
 
-Weights = np.ndarray | csr_array  # of weighted sums of the values: (sums, values)
+Weights: TypeAlias = np.ndarray | csr_array  # of weighted sums of the values: (sums, values)
 
-# A basis with more quantities than this has its noise described by so many random combinations.
-_MOST_COMPONENTS = 256
 # What was expected of a circuit's variance counts as so many shots against those that were seen.
 # It is chosen so that a run of shots that all agree cannot starve a circuit.
-PRIOR_SHOTS = 4
-
-
-class Share(NamedTuple):
-    """What one basis adds to its circuit's quantities.
-
-    Attributes:
-        mean: an entry for each quantity.
-        noise: rows whose products ``noise.T @ noise`` are an unbiased estimate of the mean's
-            covariance. They are NaN after a single shot.
-        shots: how many it took, or 0 if it is exact.
-    """
-
-    mean: np.ndarray
-    noise: np.ndarray
-    shots: int
+_PRIOR_SHOTS = 4
 
 
 class Forward:
@@ -89,7 +71,7 @@ class Forward:
         """For each run, the deviation that one shot is expected to give some weighted sums."""
         pairs = zip(self.runs, self.weights_by_run(weights), strict=True)
         return np.array(
-            [SampledSetting(basis, block).deviation for (_, basis), (_, block) in pairs]
+            [SampledSetting(basis, block).deviation for (_, basis), (_, block) in pairs if basis]
         )
 
     def weights_by_run(self, weights: Weights) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -119,14 +101,14 @@ class Forward:
             operations = lowered(self._operations[circuit])
         if basis is None:
             return QuantumScript(operations, [mp for mp, _ in circuit.quantities.exact], None, [])
-        measurement = sampling_of(basis, None, capabilities_of(circuit.device))
+        measurement = share_measurement(basis, capabilities_of(circuit.device))
         return QuantumScript(operations + basis.gates, [measurement], shots, [])
 
-    def read(self, index: int, result: Any) -> Share:
+    def read(self, index: int, shots: int, result: Any) -> Share:
         """What the tape of one run has measured."""
         circuit, basis = self.runs[index]
         if basis is not None:
-            return _sampled_share(basis, Tally.of(samples_in(result, 1, len(basis.sources))))
+            return share_from(result, shots, basis, capabilities_of(circuit.device))
         quantities = circuit.quantities
         mean, results = np.zeros(quantities.size), result if len(quantities.exact) > 1 else [result]
         for (_, places), value in zip(quantities.exact, results, strict=True):
@@ -142,47 +124,6 @@ def weights_on(circuit: Circuit, weights: Any) -> tuple[np.ndarray, np.ndarray]:
         return rows, block[rows]
     rows = np.unique(block.nonzero()[0])
     return rows, block[rows].toarray()
-
-
-@lru_cache(maxsize=1024)
-def _each_quantity(basis: Basis) -> SampledSetting:
-    return SampledSetting(basis, np.eye(basis.mixing.shape[1]))
-
-
-def _sampled_share(basis: Basis, tally: Tally) -> Share:
-    counts, shots = np.bincount(tally.shots[0]), tally.shots.size
-    mean = basis.sums(tally.bits, counts[None].astype(float))[0] / shots
-    scales = np.sqrt(counts / (shots * (shots - 1) or np.nan))
-    if len(mean) <= _MOST_COMPONENTS:
-        values = _each_quantity(basis).values(tally.bits)
-        values -= values[0]  # so that a value on which all shots agree gets exactly no noise
-        return Share(mean, compressed(scales[:, None] * (values - counts @ values / shots)), shots)
-    # Random signs keep the covariance unbiased. They come from the data, so that a run repeats.
-    signs = np.random.default_rng(fingerprint([counts])).choice([-1, 1], len(counts))
-    rows = np.arange(len(counts)) % _MOST_COMPONENTS
-    factors = np.zeros((rows.max() + 1, len(counts)))
-    factors[rows, np.arange(len(counts))] = signs * scales
-    factors -= np.outer(factors.sum(axis=1), counts / shots)
-    return Share(mean, basis.sums(tally.bits, factors), shots)
-
-
-def compressed(noise: np.ndarray) -> np.ndarray:
-    """The same covariance, in no more rows than there are quantities."""
-    if len(noise) > noise.shape[1] and np.isfinite(noise).all():
-        noise = np.linalg.qr(noise, mode="r")
-    return noise[noise.any(axis=1)]
-
-
-def _pooled(shares: list[Share]) -> Share:
-    """The mean of the shares of one circuit that was sent several times."""
-    if len(shares) == 1:
-        return shares[0]
-    noise = compressed(np.concatenate([share.noise for share in shares]) / len(shares))
-    return Share(
-        np.mean([share.mean for share in shares], axis=0),
-        noise,
-        sum(share.shots for share in shares),
-    )
 
 
 @dataclass(frozen=True)
@@ -259,7 +200,7 @@ class Samples:
         for index, (share, (_, block)) in enumerate(zip(self.shares, blocks, strict=True)):
             if share is not None and share.shots > 1 and squares[index]:
                 seen = share.shots * ((share.noise @ block.T) ** 2).sum()
-                trust = (share.shots - 1) / (share.shots - 1 + PRIOR_SHOTS)
+                trust = (share.shots - 1) / (share.shots - 1 + _PRIOR_SHOTS)
                 squares[index] += trust * (np.nan_to_num(seen, nan=squares[index]) - squares[index])
         return np.sqrt(squares)
 
@@ -278,7 +219,11 @@ class _Sent(NamedTuple):
 
 
 def _laid_out(forwards: Sequence[Forward], shots: Sequence[np.ndarray], lab: Lab) -> _Sent:
-    runs = [(point, run) for point, wanted in enumerate(shots) for run in np.flatnonzero(wanted)]
+    runs = [
+        (point, run)
+        for point, wanted in enumerate(shots)
+        for run in np.flatnonzero(wanted).tolist()
+    ]
     circuits = [forwards[point].runs[run][0] for point, run in runs]
     wanted = np.array([shots[point][run] for point, run in runs], dtype=int)
     dealt = Dealt(wanted.copy(), np.ones_like(wanted))
@@ -308,14 +253,18 @@ def measure(forwards: Sequence[Forward], shots: Sequence[np.ndarray], lab: Lab) 
         lab: the devices.
     """
     sent = _laid_out(forwards, shots, lab)
-    readers = [partial(forwards[point].read, run) for point, run in sent.origins]
-    found = lab.run(sent.circuits, sent.tapes, lambda index, result: readers[index](result))
+
+    def read(index: int, result: Any) -> Share:
+        point, run = sent.origins[index]
+        return forwards[point].read(run, sent.tapes[index].shots.total_shots, result)
+
+    found = lab.run(sent.circuits, sent.tapes, read)
     shares: list[list[list[Share]]] = [[[] for _ in forward.runs] for forward in forwards]
     spent = np.zeros((len(forwards), 2), dtype=int)
     for (point, run), tape, share in zip(sent.origins, sent.tapes, found, strict=True):
         shares[point][run].append(share)
         spent[point] += 1, tape.shots.total_shots or 0
     return [
-        Samples(forward, [_pooled(parts) if parts else None for parts in by_run], *total)
+        Samples(forward, [pooled(parts) if parts else None for parts in by_run], *total)
         for forward, by_run, total in zip(forwards, shares, spent.tolist(), strict=True)
     ]

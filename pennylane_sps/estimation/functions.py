@@ -254,6 +254,8 @@ class ValueEstimator(_OnBudget[ValueEstimate]):
     """Call it with the cost's arguments for a `ValueEstimate`; ask `cost` first if you like."""
 
     def _recording(self, args: tuple, kwargs: dict) -> Recording:
+        # A run may be resumed after an optimiser has moved the arguments in place.
+        args = tuple(map(_copied, args))
         return Recording(self.function, args, kwargs, self.options)
 
     def _task(self, recording: Recording, lab: Lab) -> Task:
@@ -271,3 +273,9 @@ class ValueEstimator(_OnBudget[ValueEstimate]):
         return ValueEstimate(
             shaped(found.value), shaped(errors), found.num_circuits, found.total_shots
         )
+
+
+def _copied(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        return argument.copy()
+    return argument.clone() if hasattr(argument, "requires_grad_") else argument

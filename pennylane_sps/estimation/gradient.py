@@ -128,9 +128,8 @@ class GradientTask(Task):
             stages = [weigher.forward.floors]
             if shots is not None and weigher.forward.runs:
                 first = weigher.pilot_shots(shots, self._spare_circuits(shots, max_circuits))
-                stages = [first] * (first is not None) + [
-                    weigher.main_shots(shots, first, None, deepcopy(lab.rng))
-                ]
+                stages = [] if first is None else [first]
+                stages.append(weigher.main_shots(shots, first, None, deepcopy(lab.rng)))
             bills += [bill([weigher.forward], [stage], lab) for stage in stages]
             bills.append(Cost(0, 0, 0, deepest(weigher.forward)))
             shots = shots and shots - Cost.total(bills).total_shots
@@ -162,11 +161,7 @@ class GradientTask(Task):
             weighed = self._weigher.run(shots, self._spare_circuits(shots, max_circuits), self._lab)
             estimator = self._estimator(weighed.weights)
             shots = shots and shots - weighed.total_shots
-            max_circuits -= min(
-                weighed.num_circuits,
-                max(len(self._floors), self._spare_circuits(shots, max_circuits)),
-                2 * len(self._floors),
-            )
+            max_circuits -= weighed.num_distinct
         experiment = self._experiment(estimator, shots, max_circuits)
         self._runs.append((weighed, estimator.problem, experiment))
         if experiment is not None:

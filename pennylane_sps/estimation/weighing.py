@@ -31,6 +31,7 @@ class Weighed(NamedTuple):
         weights: ``∂L/∂f``, and below it its change under each probe: (sums, values).
         direct: ``∂L/∂θ``, and below it its changes: (sums, arguments).
         freedom: the degrees of freedom behind the probes.
+        num_distinct: its circuits, where one that was sent again for its shots counts once.
     """
 
     weights: Weights
@@ -38,6 +39,7 @@ class Weighed(NamedTuple):
     freedom: float = np.inf
     num_circuits: int = 0
     total_shots: int = 0
+    num_distinct: int = 0
 
 
 class Weigher:
@@ -133,13 +135,16 @@ class Weigher:
         """Measure the values, within a budget for both stages."""
         forward, pilot = self.forward, None
         if shots is None or not forward.runs:
-            return self._weighed(measure_one(forward, forward.floors, lab), lab.rng)
+            return self._weighed(
+                measure_one(forward, forward.floors, lab), len(forward.runs), lab.rng
+            )
         if (first := self.pilot_shots(shots, spare_circuits)) is not None:
             pilot = measure_one(forward, first, lab)
         rest = self.main_shots(shots, first, pilot, lab.rng)
-        return self._weighed(measure_one(forward, rest, lab, pilot), lab.rng)
+        num_distinct = int(np.count_nonzero(rest)) + (len(rest) if pilot else 0)
+        return self._weighed(measure_one(forward, rest, lab, pilot), num_distinct, lab.rng)
 
-    def _weighed(self, samples: Samples, rng: np.random.Generator) -> Weighed:
+    def _weighed(self, samples: Samples, num_distinct: int, rng: np.random.Generator) -> Weighed:
         recording = self._recording
         found = recording.derivatives(samples.values, Check.OTHER_VALUES)
         if not np.isfinite(both := _side_by_side(found)).all():  # as the logarithm of a count of 0
@@ -149,7 +154,9 @@ class Weigher:
         rows = np.concatenate([both, *self._changes(samples.inside, probes)])
         direct, weights = np.hsplit(rows, [found.by_arguments.shape[1]])
         freedom = min(probes.freedom, samples.freedom or np.inf)
-        return Weighed(weights, direct, freedom, samples.num_circuits, samples.total_shots)
+        return Weighed(
+            weights, direct, freedom, samples.num_circuits, samples.total_shots, num_distinct
+        )
 
     def _changes(self, centre: np.ndarray, probes: Probes) -> list[np.ndarray]:
         """What each probe does to the cost's derivatives, if anything."""

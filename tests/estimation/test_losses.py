@@ -11,6 +11,9 @@ from oracles import X, Y, Z, differences, is_unbiased, ours, spent, stock
 from pennylane import numpy as pnp
 
 import pennylane_sps as sps
+from pennylane_sps.devices.capabilities import Capabilities
+from pennylane_sps.estimation import forward, problem
+from pennylane_sps.estimation.measuring.tallies import Tally
 
 AT = np.array([0.4, -0.7, 0.3])
 DATA = np.array([0.2, 1.1, -0.5])
@@ -424,3 +427,16 @@ def test_estimates_of_different_losses_do_not_merge():
     assert first.merge(second).total_shots == 1000
     with pytest.raises(ValueError, match="different circuits"):
         first.merge(other)
+
+
+@pytest.mark.parametrize("rule", [sps.Reflection(), sps.HadamardTest("aux")])
+def test_a_device_that_works_out_the_means_itself(rule, monkeypatch):
+    """As an analog machine with missing atoms does, and IBM's with error mitigation."""
+    estimate = sps.estimate_gradient(loss_from(ours), total_shots=50_000, rule=rule, seed=0)
+    from_bits = estimate(pnp.array(AT))
+    for module in (forward, problem):
+        monkeypatch.setattr(module, "capabilities_of", lambda _: Capabilities(needs_moments=True))
+    monkeypatch.delattr(Tally, "of")
+    found = estimate(pnp.array(AT))
+    assert agrees(found, GRADIENT)
+    assert found.std_error == pytest.approx(from_bits.std_error, rel=0.4)

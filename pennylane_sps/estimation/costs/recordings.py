@@ -100,6 +100,7 @@ class Recording:
     Attributes:
         calls: its calls of QNodes, in order.
         circuits: the circuits that it runs, in order.
+        calls: its calls of QNodes, in order.
         size: the number of measured values.
         shapes: the cost's result, with an array of zeros in place of each part.
         num_outputs: the number of entries in that result.
@@ -317,10 +318,10 @@ class Recording:
         def answer(qnode: qml.QNode, args: Sequence, kwargs: dict) -> Any:
             if (call := next(calls, None)) is None:
                 raise self._changed(qnode, check)
-            is_checked = check is not Check.NONE and call.snapshot is not None
+            snapshot = None if check is Check.NONE else call.snapshot
             # A transform's postprocessing may hold traced values, so it is made anew.
-            built = Built(qnode, args, kwargs) if is_checked or not call.is_plain else call.built
-            if is_checked and not built.snapshot().matches(call.snapshot):
+            built = Built(qnode, args, kwargs) if snapshot or not call.is_plain else call.built
+            if snapshot and not built.snapshot().matches(snapshot):
                 raise self._changed(qnode, check)
             return built.result([b.result(values[b.start : b.start + b.size]) for b in call.blocks])
 

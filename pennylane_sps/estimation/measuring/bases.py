@@ -53,9 +53,13 @@ class Basis:
 
     def outcomes(self, spectrum: Spectrum, bits: np.ndarray) -> np.ndarray:
         """For each row of bits, the number of the spectrum's outcome."""
-        if not spectrum.is_mid_circuit:
-            bits = bits[:, [self.sources.index(wire) for wire in spectrum.sources]]
-        return bits @ 2 ** np.arange(bits.shape[1])[::-1]
+        return bits[:, self.positions(spectrum)] @ 2 ** np.arange(len(spectrum.sources))[::-1]
+
+    def positions(self, spectrum: Spectrum) -> list[int]:
+        """Where the spectrum's bits are among those that are read."""
+        if spectrum.is_mid_circuit:  # such a basis reads nothing else
+            return list(range(len(self.sources)))
+        return [self.sources.index(wire) for wire in spectrum.sources]
 
     def sums(self, bits: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Weighted sums, over the rows of bits, of this basis's share of each quantity.

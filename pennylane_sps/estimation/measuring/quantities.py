@@ -4,7 +4,7 @@ An expectation value is one quantity, ``qml.probs`` has one for each outcome, an
 of two: ``⟨A⟩`` and ``⟨A²⟩``.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from threading import Lock
@@ -188,7 +188,7 @@ def quantities_of(measurements: Sequence[MeasurementProcess], all_wires: Wires) 
             return _known[key]
 
 
-def _key(mp: MeasurementProcess) -> Hashable:
+def _key(mp: MeasurementProcess) -> object:
     """Equal for measurements that are surely the same. ``mp.hash`` rounds, and is slow."""
     obs, kind = mp.obs, (type(mp), tuple(mp.wires))
     if obs is None:

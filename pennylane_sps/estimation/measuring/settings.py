@@ -14,7 +14,7 @@ from ...plan.batches import Read
 from ...plan.readout import times_z
 from .bases import Basis
 from .quantities import Quantities
-from .tallies import Tally, samples_in, sampling_of
+from .tallies import Tally, moments_of, samples_in, sampling_of
 
 
 class Setting(ABC):
@@ -53,7 +53,7 @@ class SampledSetting(Setting):
     """The share that is read in one basis. ``weights`` has the shape (sums, quantities)."""
 
     def __init__(self, basis: Basis, weights: np.ndarray) -> None:
-        self.basis, self.gates = basis, basis.gates
+        self.basis, self.gates, self._weights = basis, basis.gates, weights
         self._mixing = basis.mixing @ weights.T
         self._tables = [_centred(spectrum.table(weights)) for spectrum in basis.spectra]
         self.norms = np.abs(self._mixing).sum(axis=0)
@@ -71,6 +71,8 @@ class SampledSetting(Setting):
     def readout(
         self, ancilla: Hashable | None, device: Capabilities
     ) -> tuple[list[MeasurementProcess], Read]:
+        if device.needs_moments:
+            return [moments_of(self.basis, self._weights, ancilla)], _read_moments
         num_bits = len(self.basis.sources) + (ancilla is not None)
 
         def read(results: Sequence[Tensor], count: int) -> list[np.ndarray]:
@@ -81,6 +83,11 @@ class SampledSetting(Setting):
             return list(tally.moments(values))
 
         return [sampling_of(self.basis, ancilla, device)], read
+
+
+def _read_moments(results: Sequence[Tensor], count: int) -> list[np.ndarray]:
+    moments = np.reshape(results[0], (count, -1, np.shape(results[0])[-1]))
+    return [moments[:, 0], np.diagonal(moments[:, 1:], axis1=1, axis2=2)]
 
 
 def _centred(table: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from pennylane.measurements import MeasurementProcess
 from scipy.sparse import csr_array
 
 from ...devices.capabilities import Capabilities
+from ...devices.moments import Moments
 from ...host.recording import quietly
 from .bases import Basis
 
@@ -74,6 +75,28 @@ def _sampling(wires: tuple, samples_wires: bool) -> MeasurementProcess:
     """Kept, because a simulator runs circuits as one batch if they share this very object."""
     with quietly():
         return (qml.sample if samples_wires else qml.counts)(wires=list(wires))
+
+
+def moments_of(basis: Basis, weights: np.ndarray, ancilla: Hashable | None) -> Moments:
+    """The basis's share of some sums, for a device that must work out the means itself.
+
+    ``weights`` has the shape (sums, quantities). Everything is written as parities of the bits.
+    """
+    num_bits = len(basis.sources)
+    words = [np.pad(basis.supports.T, [(0, 0), (0, num_bits - len(basis.supports))])]
+    mixing = [basis.mixing @ weights.T]
+    with quietly():
+        for spectrum in basis.spectra:
+            if not (table := spectrum.table(weights)).any():
+                continue
+            expanded = Moments.of_table(spectrum.sources, table)
+            varies = expanded.words.any(axis=1)
+            words.append(np.zeros((varies.sum(), num_bits)))
+            words[-1][:, basis.positions(spectrum)] = expanded.words[varies]
+            mixing.append(expanded.weights[varies])
+        added = [] if ancilla is None else [ancilla]
+        all_words = np.pad(np.concatenate(words), [(0, 0), (0, len(added))], constant_values=1)
+        return Moments([*basis.sources, *added], all_words, np.concatenate(mixing))
 
 
 def samples_in(result: Any, num_circuits: int, num_bits: int) -> np.ndarray:
