@@ -4,9 +4,9 @@ PennyLane drops a factor of 1, a term of 0 and a pair of equal gates. For a trai
 right at one point only, and the gradient is lost.
 """
 
-from . import arithmetic, models, passes, sentences, simplification, strays
+from . import arithmetic, atoms, models, passes, sentences, simplification, strays
 
 
 def install() -> None:
-    for module in (arithmetic, sentences, simplification, models, passes, strays):
+    for module in (arithmetic, sentences, simplification, models, atoms, passes, strays):
         module.install()

@@ -32,6 +32,19 @@ def trains():
     assert jacobian(ours(turned), 1.0) == pytest.approx(-np.sin(1.0))
 
 
+def trains_atoms(which):
+    """A detuning of 0, and a distance of 1, each turn the first atom about Z."""
+
+    def circuit(x):
+        qml.Hadamard(0), X(1)
+        atoms = qml.pulse.rydberg_interaction([[0, 0], [0, x + 1 if which else 1]], None, 0.25)
+        drive = qml.pulse.rydberg_drive(0.0, 0.0, 1.0 if which else x, wires=0)
+        qml.evolve(atoms + drive)([], 1.0)
+        return qml.expval(X(0))
+
+    assert jacobian(ours(circuit), 0.0) == pytest.approx([2 * np.pi, 3 * np.pi][which])
+
+
 def selects_the_interface():
     qnode = ours(turned).update(interface="autograd")
     assert jacobian(qnode, 1.0, "jax") == pytest.approx(-np.sin(1.0))
@@ -181,6 +194,8 @@ CHECKS = {
     "pauli_decompose": builders.test_a_trained_matrix_is_still_checked,
     "is_abstract": built("pauli_decompose"),
     "loss_hamiltonian": built("cycle"),
+    "rydberg_drive": partial(trains_atoms, 0),
+    "rydberg_interaction": partial(trains_atoms, 1),
     # Stray gates
     "AnnotatedQueue.append": partial(builders.test_a_builder_leaves_no_gate_behind, "cycle"),
     "commutator": no_stray("commutator of matrices"),
