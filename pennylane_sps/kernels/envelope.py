@@ -14,7 +14,7 @@ _NOISE = 4e-15  # of a coefficient, on the same scale
 _SCAN_PANELS = 32  # a thousand points: a feature under 1/600 of the window needs a hint
 _NARROWEST = 1e-14  # of the largest time: a panel that still does not fit holds a jump
 _CORNER = 1e-5  # of the window: only a jump or a corner makes panels this narrow
-_MAX_PANELS = 50_000
+MAX_PANELS = 50_000
 
 Functions = Callable[[np.ndarray], np.ndarray]  # times → a row of values for each
 
@@ -95,17 +95,8 @@ class Envelope:
 
     def resampled(self, functions: Functions) -> "Envelope":
         """A fit of other functions, which the panels are known to resolve."""
-        margin = _margin(self.edges[0], self.edges[-1]) * np.isin(self.edges, self.breaks)
-        lows, highs = (self.edges + margin)[:-1], (self.edges - margin)[1:]
+        lows, highs = _panels(self.edges, self.breaks)
         return self.holding(_cleaned(_interpolated(functions, lows, highs)[0]))
-
-    def integrals(self, times: np.ndarray) -> np.ndarray:
-        """Of each function, from the start of the window to each of the times."""
-        series = np.polynomial.chebyshev.chebint(self.series, lbnd=-1, axis=1)
-        series *= self.widths[:, None, None] / 2
-        whole, panels = series.sum(axis=1), self.panels_at(times)
-        basis = chebvander(2 * (times - self.edges[panels]) / self.widths[panels] - 1, DEGREE + 1)
-        return (np.cumsum(whole, axis=0) - whole)[panels] + summed(basis, panels, series)
 
     def mirrored(self) -> "Envelope":
         """The functions of ``−t``."""
@@ -128,28 +119,53 @@ def scan_times(start: float, stop: float) -> np.ndarray:
     return (edges[:-1, None] + np.outer(np.diff(edges), interpolation(DEGREE)[0])).ravel()
 
 
-def fit(functions: Functions, start: float, stop: float, hints: Iterable[float] = ()) -> Envelope:
+def fit(
+    functions: Functions,
+    start: float,
+    stop: float,
+    hints: Iterable[float] = (),
+    switches: Iterable[float] = (),
+) -> Envelope:
     """Scan finely for jumps and corners, then fit the pieces between them with few panels.
 
-    The scan also looks at the times in ``hints``.
+    Args:
+        functions: from an array of times to an array of the shape ``(time, function)``.
+        start: the start of the window.
+        stop: its end.
+        hints: times at which the scan also looks, because a narrow feature may be there.
+        switches: times at which the functions are known to jump or bend, or to be able to.
     """
-    margin = _margin(start, stop)
-    fitter, scan = _Fitter(functions, margin / 8), np.linspace(start, stop, _SCAN_PANELS + 1)
-    scan = np.union1d(scan, [time for time in hints if start < time < stop])
-    lows, _, smoothness = fitter.refine(scan[:-1], scan[1:], 4)
+    gap = margin(start, stop)
+    fitter, known = _Fitter(functions, gap / 8), _breaks(start, stop, switches)
+    scan = np.append(np.linspace(start, stop, _SCAN_PANELS + 1), list(hints))
+    following = np.searchsorted(known[1:-1], scan) + 1
+    is_clear = (known[following - 1] + 2 * gap < scan) & (scan < known[following] - 2 * gap)
+    lows, _, smoothness = fitter.refine(*_panels(np.union1d(known, scan[is_clear]), known), 4)
     narrow = np.flatnonzero(np.diff(lows, append=stop) < _CORNER * (stop - start))
     clusters = np.split(narrow, np.flatnonzero(np.diff(narrow) > 1) + 1) if narrow.size else []
-    inner = [lows[cluster[np.argmin(smoothness[cluster])]] for cluster in clusters]
-    inner = [time for time in inner if start + 4 * margin < time < stop - 4 * margin]
-    breaks = np.array([start, *inner, stop])
-    lows, series, _ = fitter.refine(breaks[:-1] + margin, breaks[1:] - margin, 2)
+    found = [lows[cluster[np.argmin(smoothness[cluster])]] for cluster in clusters]
+    breaks = _breaks(start, stop, [*known, *found])
+    lows, series, _ = fitter.refine(*_panels(breaks, breaks), 2)
     lows[np.searchsorted(lows, breaks[:-1])] = breaks[:-1]
     return Envelope(np.append(lows, stop), _cleaned(series), breaks)
 
 
-def _margin(start: float, stop: float) -> float:
-    """A distance that keeps a piece's points on its own side of a jump."""
+def margin(start: float, stop: float) -> float:
+    """A distance from a break that is sure to be on one side of its jump."""
     return 8 * _NARROWEST * max(abs(start), abs(stop))
+
+
+def _breaks(start: float, stop: float, times: Iterable[float]) -> np.ndarray:
+    """The ends of the window and the times within it. Of times that nearly meet, the first."""
+    gap, inner = margin(start, stop), np.sort(list(times))
+    inner = inner[(start + 4 * gap < inner) & (inner < stop - 4 * gap)]
+    return np.array([start, *inner[np.diff(inner, prepend=start) > 4 * gap], stop])
+
+
+def _panels(edges: np.ndarray, breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The low and high ends of the panels between some edges, kept clear of the breaks."""
+    gaps = margin(edges[0], edges[-1]) * np.isin(edges, breaks)
+    return (edges + gaps)[:-1], (edges - gaps)[1:]
 
 
 def _interpolated(
@@ -186,7 +202,7 @@ class _Fitter:
         """The panels' starts, their series, and their smoothness: the width, or 0 at a jump."""
         done: list[tuple] = []
         while len(lows):
-            if len(lows) + sum(len(own[0]) for own in done) > _MAX_PANELS:
+            if len(lows) + sum(len(starts) for starts, *_ in done) > MAX_PANELS:
                 raise TooRough
             series, times, values = _interpolated(self._functions, lows, highs)
             if not self._times.size:

@@ -22,6 +22,7 @@ from ..tapes.postprocessing import Postprocess, only, stacked
 from ..tapes.values import unbatched, with_observable, with_operations
 from . import recognise, templates
 from .observables import linear_in_parameters, without_sparse
+from .pulses import hidden_in_shapes
 from .recognise import Lifted
 
 
@@ -39,7 +40,7 @@ def all_values(op: Operator) -> Iterator[Tensor]:
     """The parameters of an operator, including those that ``op.data`` does not show."""
     yield from op.data
     if isinstance(op, qml.pulse.ParametrizedEvolution):
-        yield from (op.t, *op.H.coeffs_fixed)
+        yield from (op.t, *op.H.coeffs_fixed, *hidden_in_shapes(op))
         yield from (value for term in op.H.ops for value in all_values(term))
     for value in _settings(op):
         if isinstance(value, Operator):

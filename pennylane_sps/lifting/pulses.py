@@ -20,7 +20,7 @@ from ..lowering.choice import Lowering
 from ..pulses.base import Pulse
 from ..pulses.evolution import PulseEvolution
 from ..pulses.program import NAME, Program, not_unitary
-from ..pulses.rydberg import AnalogEvolution, Drive
+from ..pulses.rydberg import AnalogEvolution, Drive, refuse_to_integrate
 from ..pulses.shapes import entries, trace
 from .drives import read_drive
 
@@ -48,6 +48,17 @@ def lift_pulse(
     values, trainable = zip(*scalars, strict=True)
     gate = kind(*values, wires=op.wires, program=program, lowering=lowering)
     return gate, list(trainable)
+
+
+def hidden_in_shapes(op: Operator) -> list[Tensor]:
+    """The traced values that the shapes close over, if no parameter shows that JAX is at work.
+
+    A ``transmon_drive`` of plain numbers has no parameters, and holds the numbers in its shape.
+    """
+    shapes = op.H.coeffs_parametrized
+    if op.t is None or shapes in ([], [refuse_to_integrate]) or arrays.framework(*op.data) == "jax":
+        return []
+    return trace(partial(_amplitudes, op.H), op.data)[1]
 
 
 def _refusal(cause: str, way_out: str) -> ValueError:
@@ -108,6 +119,7 @@ def _program(op: Operator, marks: Marks) -> tuple[Program, Variables]:
         return jnp.stack(parts)
 
     shapes, captured = trace(monomials, [*op.data, *reader.values])
+    shapes.inspect()
     matrix = np.array(rows)
     # With nothing to cancel it, an imaginary part is known to be wrong before the values are.
     spoils = np.abs(matrix.imag) > 1e-6 * np.abs(matrix).max()

@@ -62,9 +62,9 @@ class PulseEvolution(Integrated):
 
     def _slopes(self, tangents: np.ndarray) -> Slopes:
         if (key := tangents.tobytes()) not in self._known_slopes:
-            by_time = np.vstack([tangents[:-2], tangents[-2:][:: int(self._sign)]])
-            window = np.sort(self.values[-2:])
-            self._known_slopes[key] = self.program.slopes(self.values[:-2], window, by_time)
+            window, of_window = np.sort(self.values[-2:]), tangents[-2:][:: int(self._sign)]
+            slopes = self.program.slopes(self.values[:-2], window, tangents[:-2], of_window)
+            self._known_slopes[key] = slopes
         return self._known_slopes[key]
 
     def derivative_terms(self, tangents: np.ndarray) -> list[Term]:

@@ -1,113 +1,202 @@
 """Jumps of a pulse shape that move with a parameter.
 
-JAX gives a jump the derivative 0. The true one has a spike there, a *kick*, whose weight is the
-change of the shape's area around the jump that the smooth derivative does not explain.
+JAX gives a jump the derivative 0. The true derivative has a spike there, which we call a *kick*.
+If the shape ``f`` jumps where the level ``g`` of a switch passes a fixed value, the kick weighs
+
+    (f(t⁺) − f(t⁻)) · (∂g/∂θ) / (∂g/∂t).
+
+JAX gives both derivatives of ``g`` exactly, so neither a step size nor the unit of time enters.
+Switches that coincide are flipped one at a time, and each gets the step that its flip makes.
 """
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.envelope import Envelope
-from .shapes import Shapes
-from .switches import generic
+from ..arrays import Tensor
+from ..kernels.envelope import Envelope, margin
+from .interpreter import Interpreter
+from .landmarks import Landmarks
+from .shapes import FEW, Code, Shapes
 
-_TRIES = 6  # steps, each a sixteenth of the last
-_BESIDE = 1e-12  # of the largest time: far enough from a break to be on one side of its jump
+_ROUNDING = 1e-12  # a step this small, beside the numbers it is the difference of, is none
+_NEAR = np.finfo(float).eps ** 0.5  # of the window: between the rounding of a time and a feature
+
+
+class _Probe(NamedTuple):
+    """The shape's code at several times. Each array has a row for each time."""
+
+    outcomes: np.ndarray
+    heights: np.ndarray  # the functions, then the values whose derivative the user has declared
+    height_rates: np.ndarray  # their derivatives by the time
+    levels: np.ndarray  # those of the switches, then the distances from peaks and poles
+    level_rates: np.ndarray
+
+
+class _Step(NamedTuple):
+    """The share that one cause has in a jump."""
+
+    place: int  # the index of the jump
+    sizes: np.ndarray  # the change of each height
+    forced: np.ndarray  # the outcomes just after the jump
+    num_forced: int  # how many of those hold when the step is made
+    causes: np.ndarray  # the indices of the levels that can tell how the step moves
+    rates: np.ndarray  # their derivatives by the time
 
 
 def inside(shapes: Shapes, fitted: Envelope) -> np.ndarray:
-    """The ends of the window, moved in past any jump that is meant to lie on them."""
+    """The ends of the window, moved in past any jump that is meant to lie on them.
+
+    Such a jump may be a few rounding errors off, which in single precision is far for the fit.
+    """
     ends = fitted.edges[[0, -1]]
     return ends + np.array([1, -1]) * min(16 * shapes.resolution * np.abs(ends).max(), np.ptp(ends))
 
 
-def moving(
-    shapes: Shapes, values: np.ndarray, tangents: np.ndarray, fitted: Envelope
-) -> np.ndarray:
-    """For each break of the envelope and each column, whether a jump there moves with it."""
-    (low, high), window = inside(shapes, fitted), np.ptp(fitted.edges)
-    beside = _BESIDE * max(abs(low), abs(high))
-    # Jumps that nearly meet share a break, but each has a narrow panel.
-    places = np.union1d(fitted.breaks, fitted.edges[:-1][fitted.widths < beside])
-    nearest = np.searchsorted((fitted.breaks[1:] + fitted.breaks[:-1]) / 2, places)
-    is_inner = (low < fitted.breaks[nearest]) & (fitted.breaks[nearest] < high)
-    inner, times = nearest[is_inner], (places[is_inner] + [[-beside], [beside]]).ravel()
-    found = np.zeros((len(fitted.breaks), tangents.shape[1]), dtype=bool)
-    scale = fitted.peaks.max(axis=0)[: shapes.num_functions]
-
-    def moves(direction: np.ndarray) -> np.ndarray:
-        """A jump that passes a time changes the shape there at once, however short the step."""
-        longest = _step(shapes.resolution**0.5 * 16, values, direction, window)
-        changes = []
-        for step in (longest, longest / 16):
-            before, after = (shapes(values + sign * step * direction, times)[0] for sign in (-1, 1))
-            changes.append(np.abs([after + before - 2 * middle, after - before]))
-        is_abrupt = (changes[1] > changes[0] / 4) & (changes[1] > 1000 * shapes.resolution * scale)
-        return is_abrupt.any(axis=(0, 2)).reshape(2, -1).any(axis=0)
-
-    if inner.size:
-        middle = shapes(values, times)[0]
-        # Two edges that cancel show only if they part, so any two columns get opposite signs once.
-        count = tangents.shape[1]
-        signs = (-1) ** (np.arange(count) >> np.arange(count.bit_length())[:, None])
-        if any(moves(own).any() for own in (signs * generic(count)) @ tangents.T if own.any()):
-            for column in np.flatnonzero(tangents.any(axis=0)):
-                found[inner[moves(tangents[:, column])], column] = True
-    return found
-
-
 def kicks(
-    shapes: Shapes, values: np.ndarray, tangents: np.ndarray, fitted: Envelope
+    landmarks: Landmarks, tangents: np.ndarray, fitted: Envelope
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The times of the jumps that move, and their kicks: by time, function and column.
+    """The jumps that move along the columns of ``tangents``, which has a row for each variable.
 
-    ``fitted`` holds the shapes, then their smooth derivatives by function and column.
+    Returns:
+        Their times, and their kicks with the shape ``(time, function, column)``.
     """
-    moves = moving(shapes, values, tangents, fitted)
-    breaks, count = fitted.breaks, shapes.num_functions
-    found = np.zeros((len(breaks), count, tangents.shape[1]))
-    for column in np.flatnonzero(moves.any(axis=0)):
-        own = np.flatnonzero(moves[:, column])
-        cells = (breaks[own] + np.array([breaks[own - 1], breaks[own + 1]])) / 2
-        smooth = _areas(fitted, cells)[:, count:].reshape(len(own), count, -1)[:, :, column]
-        whole, error = _area_slopes(shapes, values, tangents[:, column], cells, fitted, smooth)
-        found[own, :, column] = np.where(np.abs(whole - smooth) > error, whole - smooth, 0)
-    return breaks[moves.any(axis=1)], found[moves.any(axis=1)]
+    shapes, count = landmarks.shapes, landmarks.shapes.num_functions
+    times, lows, highs = _brackets(landmarks, fitted)
+    steps = list(_steps(landmarks, lows, highs)) if times.size and shapes.inspect() else []
+    places, rows = np.unique([step.place for step in steps], return_inverse=True)
+    total, magnitude = np.zeros((2, len(places), count, tangents.shape[1]))
+    for row, step, lead in zip(rows, steps, _leads(landmarks, lows, steps, tangents), strict=True):
+        if lead.any() and step.sizes[count:].any():
+            raise ValueError(
+                "ParametrizedEvolution: a trained parameter moves a jump inside stop_gradient or a "
+                "custom derivative, which may or may not allow for it. Write that part of the "
+                "shape plainly: a jump that moves is differentiated exactly."
+            )
+        total[row] += np.outer(step.sizes[:count], lead)
+        magnitude[row] += np.abs(np.outer(step.sizes[:count], lead))
+    total[np.abs(total) <= _ROUNDING * magnitude] = 0
+    moves = total.any(axis=(1, 2))
+    return times[places[moves].astype(int)], total[moves]
 
 
-def _areas(fitted: Envelope, cells: np.ndarray) -> np.ndarray:
-    return fitted.integrals(cells[1]) - fitted.integrals(cells[0])
+def _brackets(landmarks: Landmarks, fitted: Envelope) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each time at which the shapes may jump, with one time just before it and one just after.
+
+    A jump without a switch, as that of ``arctan(tan(t))``, is known only to the fit.
+    """
+    gap, (first, last) = margin(*landmarks.window), inside(landmarks.shapes, fitted)
+    unresolved = fitted.edges[:-1][fitted.widths < gap]
+    times = np.unique(np.concatenate([landmarks.switches, fitted.breaks, unresolved]))
+    times = times[(first + 4 * gap < times) & (times < last - 4 * gap)]
+    firsts = times[np.diff(times, prepend=-np.inf) > 4 * gap]
+    lasts = times[np.diff(times, append=np.inf) > 4 * gap]
+    return firsts, firsts - gap, lasts + gap
 
 
-def _step(share: float, values: np.ndarray, direction: np.ndarray, window: float) -> float:
-    """A small step along a direction. A power of two is exact in single precision too."""
-    size = max(np.abs(values[direction != 0]).max(), window) / np.abs(direction).max()
-    return 2.0 ** np.round(np.log2(share * size))
+def _steps(landmarks: Landmarks, lows: np.ndarray, highs: np.ndarray) -> Iterator[_Step]:
+    """Stay just before each jump, and flip the switches that differ after it, in the code's order.
+
+    The switches that only follow from a flipped one, as in a look-up, then change by themselves.
+    """
+    shapes, near = landmarks.shapes, _NEAR * np.ptp(landmarks.window)
+    num_switches, nothing = landmarks.num_switches, np.zeros(len(lows), dtype=int)
+
+    def probe(times: np.ndarray, forced: np.ndarray, num_forced: np.ndarray) -> _Probe:
+        return shapes.mapped(_probe, FEW, [landmarks.values], [times, forced, num_forced])
+
+    free = np.zeros((len(lows), num_switches))
+    state, after = probe(lows, free, nothing), probe(highs, free, nothing)
+    # A pole, or an edge too steep to resolve, is where a distance is about to reach 0.
+    is_pole = np.abs(state.levels) < near * np.abs(state.level_rates)
+    is_pole[:, :num_switches] = False
+    pole_rates = state.level_rates
+    while True:
+        differs = state.outcomes != after.outcomes
+        first = np.column_stack([differs, np.ones(len(lows), dtype=bool)]).argmax(axis=1)
+        flipped = probe(lows, after.outcomes, first + 1) if differs.any() else after
+        # Just before its edge, the new branch may be NaN, as (t − edge) ** 2.5 is.
+        heights = np.where(np.isfinite(flipped.heights), flipped.heights, after.heights)
+        flipped = flipped._replace(heights=heights)
+        sizes = _sizes(state, flipped, highs - lows)
+        for place in np.flatnonzero(sizes[:, : shapes.num_functions].any(axis=1)):
+            switch, forced = first[place], after.outcomes[place]
+            if switch < num_switches and _is_passing(state, after, place, switch, near):
+                causes = np.array([switch])
+                rates = state.level_rates[place, causes]
+                yield _Step(place, sizes[place], forced, switch, causes, rates)
+            else:
+                causes = np.flatnonzero(is_pole[place])
+                yield _Step(place, sizes[place], forced, 0, causes, pole_rates[place, causes])
+        if not differs.any():
+            return
+        state = flipped
 
 
-def _area_slopes(
-    shapes: Shapes,
-    values: np.ndarray,
-    direction: np.ndarray,
-    cells: np.ndarray,
-    fitted: Envelope,
-    smooth: np.ndarray,
-) -> tuple[np.ndarray, float]:
-    """The derivatives of the shapes' areas in each cell, and the size of their rounding errors."""
+def _is_passing(before: _Probe, after: _Probe, place: int, switch: int, near: float) -> bool:
+    """Whether a switch's level moves smoothly. If it jumps, a pole in it is the real cause."""
+    change = after.levels[place, switch] - before.levels[place, switch]
+    return bool(abs(change) < near * abs(before.level_rates[place, switch]))
 
-    ends, beside = (cells.min(), cells.max()), _BESIDE * np.abs(fitted.edges).max()
-    hints = np.append(fitted.breaks - beside, fitted.breaks + beside)  # a sliver may open there
 
-    def areas(step: float) -> np.ndarray:
-        return _areas(shapes.fit(values + step * direction, ends, hints=hints), cells)
+def _sizes(before: _Probe, after: _Probe, widths: np.ndarray) -> np.ndarray:
+    """The change of each height, or 0 where the slopes beside a corner or rounding explain it."""
+    rates = np.abs(np.nan_to_num([before.height_rates, after.height_rates], posinf=0, neginf=0))
+    heights = np.abs([before.heights, after.heights])
+    explained = (2 * widths[:, None] * rates + _ROUNDING * heights).sum(axis=0)
+    sizes = after.heights - before.heights
+    return np.where(np.abs(sizes) > explained, sizes, 0)
 
-    step = _step(shapes.resolution**0.25, values, direction, np.ptp(fitted.edges))
-    for _ in range(_TRIES):
-        near, far = ((areas(own) - areas(-own)) / (2 * own) for own in (step, 2 * step))
-        size = np.abs([near, smooth]).max()  # a kick may just make up for the smooth part
-        if np.abs(near - far).max() < shapes.resolution**0.4 * size:
-            return (4 * near - far) / 3, shapes.resolution**0.7 * size
-        step /= 16
-    raise ValueError(
-        "ParametrizedEvolution: a trained parameter moves a jump of a pulse shape in a way that "
-        "has no derivative at this value. Move the parameter a little, or give the edge a slope."
+
+def _leads(
+    landmarks: Landmarks, lows: np.ndarray, steps: list[_Step], tangents: np.ndarray
+) -> Iterator[np.ndarray]:
+    """For each step, how fast it moves to earlier times along each column: ``∂g/∂θ / ∂g/∂t``."""
+    if not all(step.causes.size for step in steps):
+        raise _no_derivative()
+    rows = [
+        (lows[step.place], step.forced, step.num_forced, cause)
+        for step in steps
+        for cause in step.causes
+    ]
+    if not rows:
+        return
+    columns = [np.array(column) for column in zip(*rows, strict=True)]
+    slopes = landmarks.shapes.derivatives(_level, 1, landmarks.values, tangents, columns)[:, 0]
+    ends = np.cumsum([len(step.causes) for step in steps])
+    for step, by_cause in zip(steps, np.split(slopes, ends[:-1]), strict=True):
+        leads = by_cause / step.rates[:, None]
+        # Poles that coincide cannot be flipped one at a time, so they must move together.
+        if not (np.isfinite(leads).all() and np.allclose(leads, leads[0], rtol=_NEAR, atol=0)):
+            raise _no_derivative()
+        yield leads[0]
+
+
+def _no_derivative() -> ValueError:
+    return ValueError(
+        "ParametrizedEvolution: a pulse shape has a jump, and its code does not tell how the "
+        "trained parameters move it. Write the jump with jnp.where, or give the edge a slope."
     )
+
+
+def _probe(code: Code, values: Tensor, time: Tensor, forced: Tensor, num_forced: Tensor) -> _Probe:
+    import jax
+    import jax.numpy as jnp
+
+    def at(moment: Tensor) -> tuple:
+        functions, found = code.opened(values, moment, Interpreter(forced, num_forced))
+        heights = jnp.concatenate([functions, found.sealed])
+        return (heights, jnp.concatenate([found.levels, found.distances])), found.outcomes
+
+    (heights, levels), rates, outcomes = jax.jvp(at, (time,), (jnp.ones_like(time),), has_aux=True)
+    return _Probe(outcomes, heights, rates[0], levels, rates[1])
+
+
+def _level(
+    code: Code, values: Tensor, time: Tensor, forced: Tensor, num_forced: Tensor, index: Tensor
+) -> Tensor:
+    import jax.numpy as jnp
+
+    _, found = code.opened(values, time, Interpreter(forced, num_forced))
+    return jnp.concatenate([found.levels, found.distances])[index, None]

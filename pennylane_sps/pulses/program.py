@@ -8,14 +8,15 @@ import numpy as np
 from ..kernels import envelope
 from ..kernels.pauli import Words
 from . import jumps
+from .landmarks import Landmarks
 from .shapes import Shapes
-from .slopes import Slopes
-from .switches import generic
+from .slopes import Slopes, generic
 from .waveform import Unique, Waveform
 
 NAME = "ParametrizedEvolution"
 
-_INSTANT = 1e-9  # the window that is fitted for a pulse of no duration
+_INSTANT = 1e-9  # of a time: far above the resolution of a fit, and far below any feature
+_UNDERFLOW = 1e-100  # as good as 0 in any unit, while its square and its inverse are still numbers
 
 
 def not_unitary() -> ValueError:
@@ -37,54 +38,71 @@ class Program(Unique):
     shapes: Shapes
     written: Any  # makes the user's own operation from the variables and a window, if it can
     solver_options: dict
-    _latest: dict[bytes, Waveform] = field(default_factory=dict, repr=False)
+    _latest: dict[bytes, tuple[Landmarks, Waveform]] = field(default_factory=dict, repr=False)
 
     def waveform(self, values: np.ndarray, window: np.ndarray) -> Waveform:
-        """The forward circuit and the gradient's share it, and so its propagator."""
+        """The Hamiltonian at these values of the variables, between the two times of ``window``."""
+        return self._fitted(values, window)[1]
+
+    def _fitted(self, values: np.ndarray, window: np.ndarray) -> tuple[Landmarks, Waveform]:
+        """The last result is kept, so that the forward circuit and the gradient share it."""
         key = values.tobytes() + window.tobytes()
         if (found := self._latest.get(key)) is None:
-            fitted = self.shapes.fit(values, _opened(window))
+            landmarks = Landmarks.of(self.shapes, values, *_with_duration(window))
+            fitted = landmarks.fit()
             self._check_hermitian(fitted)
-            found = Waveform(self.words, self.matrix.real, fitted, self.solver_options)
+            found = landmarks, Waveform(self.words, self.matrix.real, fitted, self.solver_options)
             self._latest.clear()
             self._latest[key] = found
         return found
 
-    def slopes(self, values: np.ndarray, window: np.ndarray, tangents: np.ndarray) -> Slopes:
-        """Along ``tangents``, whose last two rows move the low and the high end of the window."""
-        inner, count = tangents[:-2], len(self.matrix)
-        if inner.any() and window[0] < window[1]:
-            fitted = self._fit_with_slopes(values, window, inner)
-            times, kicks = jumps.kicks(self.shapes, values, inner, fitted)
+    def slopes(
+        self, values: np.ndarray, window: np.ndarray, tangents: np.ndarray, of_window: np.ndarray
+    ) -> Slopes:
+        """The derivatives of the Hamiltonian along some columns.
+
+        Args:
+            values: of the variables.
+            window: the low and the high end of the pulse.
+            tangents: how the variables move, with the shape ``(variable, column)``.
+            of_window: how the two ends move, with the shape ``(2, column)``.
+        """
+        landmarks, forward = self._fitted(values, window)
+        fitted, sizes = forward.envelope, (len(self.matrix), tangents.shape[1])
+        if tangents.any() and window[0] < window[1]:
+            fitted, series = self._fit_with_slopes(landmarks, tangents)
+            times, kicks = jumps.kicks(landmarks, tangents, fitted)
         else:
-            own = self.waveform(values, window).envelope
-            none = np.zeros((*own.series.shape[:2], count * inner.shape[1]))
-            fitted = own.holding(np.concatenate([own.series, none], axis=2))
-            times, kicks = np.zeros(0), np.zeros((0, count, inner.shape[1]))
-        own = fitted.holding(fitted.series[..., :count])
-        waveform = Waveform(self.words, self.matrix.real, own, self.solver_options)
+            series = np.zeros((*fitted.series.shape[:2], *sizes))
+            times, kicks = np.zeros(0), np.zeros((0, *sizes))
         # An end that moves out adds the Hamiltonian just inside it.
-        at_ends = waveform.envelope(jumps.inside(self.shapes, fitted)) * [[-1], [1]]
-        low, high = at_ends[:, None, :, None] * tangents[-2:, None, None, :]
+        at_ends = fitted(jumps.inside(self.shapes, fitted)) * [[-1], [1]]
+        low, high = at_ends[:, None, :, None] * of_window[:, None, None, :]
         times, kicks = np.array([window[0], *times, window[1]]), np.concatenate([low, kicks, high])
         moves = kicks.any(axis=(1, 2))
-        series = fitted.series[..., count:].reshape(*fitted.series.shape[:2], count, -1)
-        return Slopes(self.waveform(values, window), waveform, series, times[moves], kicks[moves])
+        waveform = Waveform(self.words, self.matrix.real, fitted, self.solver_options)
+        return Slopes(forward, waveform, series, times[moves], kicks[moves])
 
     def _fit_with_slopes(
-        self, values: np.ndarray, window: np.ndarray, tangents: np.ndarray
-    ) -> envelope.Envelope:
-        """One generic mixture of the derivatives has the jumps and the detail of them all."""
+        self, landmarks: Landmarks, tangents: np.ndarray
+    ) -> tuple[envelope.Envelope, np.ndarray]:
+        """The shapes, and the series of their derivatives: ``(panel, degree, function, column)``.
 
-        def with_slopes(times: np.ndarray) -> np.ndarray:
-            found, slopes = self.shapes(values, times, tangents)
-            return np.hstack([found, slopes.reshape(len(times), -1)])
+        The panels are chosen for one generic mixture of the derivatives, each scaled to the size 1.
+        That mixture has the jumps and the detail of them all.
+        """
 
-        times = np.append(envelope.scan_times(*window), self.shapes.peaks(values, *window))
-        scanned = self.shapes(values, times, tangents)[1]
-        sizes = np.abs(scanned).max(axis=(0, 1))
-        mixture = tangents @ (generic(len(sizes)) / np.where(sizes > 1e-100, sizes, 1))
-        return self.shapes.fit(values, window, mixture).resampled(with_slopes)
+        def slopes(times: np.ndarray) -> np.ndarray:
+            return self.shapes.slopes(landmarks.values, times, tangents)
+
+        pieces = np.union1d(landmarks.switches, landmarks.window)
+        times = [envelope.scan_times(*landmarks.window), landmarks.peaks]
+        sizes = np.abs(slopes(np.concatenate([*times, (pieces[1:] + pieces[:-1]) / 2])))
+        sizes = sizes.max(axis=(0, 1))
+        mixture = tangents @ (generic(len(sizes)) / np.where(sizes > _UNDERFLOW, sizes, 1))
+        fitted = landmarks.fit(mixture)
+        series = fitted.resampled(lambda times: slopes(times).reshape(len(times), -1)).series
+        return fitted, series.reshape(*series.shape[:2], -1, len(sizes))
 
     def _check_hermitian(self, fitted: envelope.Envelope) -> None:
         if self.matrix.imag.any():
@@ -94,6 +112,7 @@ class Program(Unique):
                 raise not_unitary()
 
 
-def _opened(window: np.ndarray) -> tuple[float, float]:
+def _with_duration(window: np.ndarray) -> tuple[float, float]:
+    """The window or, if it has no duration, an instant from its start on that can be fitted."""
     low, high = window
-    return low, high if high > low else low + _INSTANT * max(1, abs(low))
+    return low, high if high > low else low + max(_INSTANT * abs(low), _UNDERFLOW)

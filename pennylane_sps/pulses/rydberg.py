@@ -18,6 +18,7 @@ from ..host.recording import decomposes_in_graph, queued, quietly
 from . import jumps
 from .base import Pulse
 from .headroom import Headroom
+from .landmarks import Landmarks
 from .program import NAME
 from .schedule import LOCAL, Register, folded, settled
 from .shapes import Shapes
@@ -48,7 +49,7 @@ class Drive(Unique):
         """
         pulses = [HardwarePulse(_nearest_sample, _nearest_sample, _nearest_sample, self.wires)]
         pulses += [HardwarePulse(0.0, 0.0, _nearest_sample, wires) for wires in self.local_wires]
-        terms = [_refuse_to_integrate], [qml.Identity(self.wires)]
+        terms = [refuse_to_integrate], [qml.Identity(self.wires)]
         return HardwareHamiltonian(*terms, pulses=pulses, settings=self.atoms)
 
 
@@ -57,7 +58,8 @@ def _nearest_sample(table: Tensor, time: Tensor) -> Tensor:
     return table[1][abs(table[0] - time).argmin()]
 
 
-def _refuse_to_integrate(table: Tensor, time: Tensor) -> Tensor:
+def refuse_to_integrate(table: Tensor, time: Tensor) -> Tensor:
+    """The only shape of a sampled program, which no simulator may take for the real one."""
     raise ValueError(f"{NAME} was sampled for an analog device. Run its tape on that device.")
 
 
@@ -92,8 +94,11 @@ class AnalogEvolution(Pulse):
         return Register(times, self.drive.groups, self._device)
 
     def _sampled(self, tangents: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        fields, slopes = self.drive.shapes(self.values[:-2], self._register.times, tangents)
-        slopes = np.zeros_like(slopes) if tangents is None else slopes
+        shapes, values, times = self.drive.shapes, self.values[:-2], self._register.times
+        fields = shapes(values, times)
+        slopes = (
+            0 * fields[..., None] if tangents is None else shapes.slopes(values, times, tangents)
+        )
         if not (np.isfinite(fields).all() and np.isfinite(slopes).all()):
             raise ValueError(
                 f"{NAME}: a pulse shape or its derivative is NaN or infinite at a time when the "
@@ -153,9 +158,13 @@ class AnalogEvolution(Pulse):
                 "an analog device rounds the duration to its grid, so it has no derivative",
                 "Make the duration a plain number",
             )
-        shapes, values = self.drive.shapes, self.values[:-2]
-        fitted = shapes.fit(values, self._register.times[[0, -1]])
-        if jumps.moving(shapes, values, tangents[:-2], fitted).any():
+        if not self.drive.shapes.inspect():
+            return
+        landmarks = Landmarks.of(
+            self.drive.shapes, self.values[:-2], *self._register.times[[0, -1]]
+        )
+        times, _ = jumps.kicks(landmarks, tangents[:-2], landmarks.fit())
+        if times.size:
             raise Unsupported(
                 "a trained parameter moves a jump of a shape, which changes nothing between the "
                 "times at which an analog device samples it",

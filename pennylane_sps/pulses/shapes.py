@@ -2,29 +2,71 @@
 
 import math
 import threading
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
 from cachetools import LRUCache, cached
+from scipy import sparse
 
 from .. import arrays
 from ..arrays import Tensor
-from ..kernels import envelope
-from ..kernels.dips import GRID, dips
-from .switches import distances, marker
+from ..kernels.dips import GRID
+from .interpreter import Dependence, Findings, Interpreter, Value
 
-_CHUNK = GRID  # JAX compiles anew for every array shape, so it only ever sees this one
+# JAX compiles anew for every shape of array, so the times are padded to chunks of these lengths.
+MANY, FEW = GRID, 66
+
+_NUM_COMPILED = 128  # functions that are kept: a program needs up to eight
 
 
 def _in_double_precision() -> Any:
     import jax
 
     return jax.enable_x64() if hasattr(jax, "enable_x64") else jax.experimental.enable_x64()
+
+
+class Code(NamedTuple):
+    """The shapes as JAX code, for use in a function that `Shapes.mapped` compiles."""
+
+    jaxpr: Any
+    constants: list  # of the jaxpr; None for one that is a variable
+
+    def __call__(self, values: Tensor, time: Tensor) -> Tensor:
+        """The vector of the functions at one time."""
+        import jax
+
+        inputs = [value.array for value in self._inputs(values, time)]
+        count = len(self.constants)
+        return jax.core.eval_jaxpr(self.jaxpr, inputs[:count], *inputs[count:])[0]
+
+    def opened(
+        self, values: Tensor, time: Tensor, interpreter: Interpreter
+    ) -> tuple[Tensor, Findings]:
+        """The same by an interpreter, and what that has found."""
+        (functions,) = interpreter.run(self.jaxpr, self._inputs(values, time))
+        return functions.array, interpreter.findings()
+
+    def _inputs(self, values: Tensor, time: Tensor) -> list[Value]:
+        """The constants of the jaxpr, then its arguments."""
+        closed = zip(self.jaxpr.constvars, self.constants, strict=True)
+        arguments = [var.aval for var in self.jaxpr.invars[:-1]]
+        avals = [*arguments, *(var.aval for var, constant in closed if constant is None)]
+        edges = pairwise(accumulate(map(_num_variables, avals), initial=0))
+        variables = [
+            Value(_array(values[low:high], aval), Dependence.VARIABLES)
+            for (low, high), aval in zip(edges, avals, strict=True)
+        ]
+        captured = iter(variables[len(arguments) :])
+        constants = [
+            next(captured) if constant is None else Value(constant, Dependence.NOTHING)
+            for constant in self.constants
+        ]
+        return [*constants, *variables[: len(arguments)], Value(time, Dependence.TIME)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,122 +77,166 @@ class Shapes:
     close over; a complex array gives its real parts, then its imaginary ones.
     """
 
-    jaxpr: Any
-    constants: tuple  # of the jaxpr; None for one that is traced, and so a variable
+    code: Code
     form: Hashable  # equal for jaxprs that compute the same
+    num_variables: int
     resolution: float  # the relative rounding error of the user's numbers
 
     @property
     def num_functions(self) -> int:
-        return int(self.jaxpr.outvars[0].aval.shape[0])
+        return int(self.code.jaxpr.outvars[0].aval.shape[0])
 
-    def __call__(
-        self, values: np.ndarray, times: np.ndarray, tangents: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The functions at each time, and their derivatives along the columns of ``tangents``."""
-        found, slopes, _ = self._evaluated(values, times, tangents)
-        return found, slopes
+    def __call__(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The functions, with the shape ``(time, function)``."""
+        return self.mapped(Code.__call__, MANY, [values], [times])
 
-    def fit(
-        self,
-        values: np.ndarray,
-        window: Iterable[float],
-        tangent: np.ndarray | None = None,
-        hints: Iterable[float] = (),
-    ) -> envelope.Envelope:
-        """With a break at every switch, on panels that resolve the derivative along ``tangent``."""
-        tangents = None if tangent is None else tangent[:, None]
+    def slopes(self, values: np.ndarray, times: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+        """The derivatives along the columns of ``tangents``: ``(time, function, column)``."""
+        return self.derivatives(Code.__call__, self.num_functions, values, tangents, [times])
 
-        def functions(times: np.ndarray, is_marked: bool = True) -> np.ndarray:
-            found, slopes, marks = self._evaluated(values, times, tangents)
-            along = [] if tangent is None else [slopes[..., 0]]
-            return np.column_stack([found, marks * is_marked, *along])
-
-        start, stop = window
-        hints = [*hints, *self.peaks(values, start, stop)]
-        try:
-            fitted = envelope.fit(functions, start, stop, hints)
-        except envelope.TooRough:  # switches may leave no trace, as in cos(ωt mod 2π)
-            fitted = envelope.fit(partial(functions, is_marked=False), start, stop, hints)
-        return fitted.holding(fitted.series[..., : self.num_functions])
-
-    def peaks(self, values: np.ndarray, start: float, stop: float) -> np.ndarray:
-        """Times within every feature that a scan of the window might step over."""
-        return dips(lambda times: self._mapped(Shapes._distances, times, values)[0], start, stop)
-
-    def _evaluated(
-        self, values: np.ndarray, times: np.ndarray, tangents: np.ndarray | None
-    ) -> list[np.ndarray]:
-        tangents = np.zeros((len(values), 1)) if tangents is None else tangents
-        return self._mapped(Shapes._with_slopes, times, values, tangents)
-
-    def _with_slopes(self, time: Tensor, fixed: list, values: Tensor, tangents: Tensor) -> tuple:
-        """The functions, their derivatives and the `marker` of their switches."""
+    @cached(LRUCache(_NUM_COMPILED), lambda self: self.form, lock=threading.Lock())
+    def inspect(self) -> bool:
+        """Refuse code that cannot be opened. Returns whether a variable could move a jump."""
         import jax
 
-        def functions(own: Tensor) -> Tensor:
-            constants, inputs = self._inputs(fixed, own, time)
-            return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs)[0]
-
-        along = jax.vmap(lambda own: jax.jvp(functions, (values,), (own,)), 1, (None, 1))
-        return *along(tangents), marker(self.jaxpr, *self._inputs(fixed, values, time))
-
-    def _distances(self, time: Tensor, fixed: list, values: Tensor) -> tuple:
-        return (distances(self.jaxpr, *self._inputs(fixed, values, time)),)
-
-    def _mapped(self, method: Callable, times: np.ndarray, *others: Any) -> list[np.ndarray]:
-        """The results of a method for one time, at each of the times."""
-        padded = np.resize(times, -(-len(times) // _CHUNK) * _CHUNK).reshape(-1, _CHUNK)
-        others = [own for own in self.constants if own is not None], *others
+        interpreter = Interpreter()
         with _in_double_precision():
-            compiled = self._compiled(method, padded[0], *others)
-            parts = zip(*(compiled(own, *others) for own in padded), strict=True)
-            return [np.concatenate(own)[: len(times)] for own in parts]
+            examples = (jax.ShapeDtypeStruct(shape, float) for shape in [(self.num_variables,), ()])
+            jax.eval_shape(partial(self.code.opened, interpreter=interpreter), *examples)
+        return interpreter.has_moving_features
 
-    @cached(
-        LRUCache(128),
-        lambda self, method, *example: (self.form, method, example[-1].shape),
-        lock=threading.Lock(),
-    )
-    def _compiled(self, method: Callable, *example: Any) -> Callable:
+    def derivatives(
+        self,
+        function: Callable,
+        num_outputs: int,
+        values: np.ndarray,
+        tangents: np.ndarray,
+        rows: Sequence[np.ndarray],
+    ) -> np.ndarray:
+        """The derivatives of the vector ``function(code, values, *row)`` along ``tangents``.
+
+        With more columns than outputs, each output is pulled back through the code once, which
+        costs about as much as the code itself. The result has the shape ``(row, output, column)``.
+        """
+        num_columns = tangents.shape[1]
+        if num_columns > num_outputs and (jacobian := self._pulled(function, values, rows)).size:
+            flat = jacobian.reshape(-1, len(values)) @ sparse.csr_array(tangents)
+            return flat.reshape(len(jacobian), num_outputs, num_columns)
+        chunk = MANY if num_columns == 1 else FEW
+        return self.mapped(_pushed_forward, chunk, [values, tangents], rows, function)
+
+    def _pulled(
+        self, function: Callable, values: np.ndarray, rows: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """The Jacobian by reverse mode, or an empty array where only forward mode works."""
+        try:
+            jacobian = self.mapped(_pulled_back, FEW, [values], rows, function)
+        except ValueError:  # JAX cannot pull back through a while_loop
+            return np.zeros(0)
+        # Reverse mode also carries a NaN out of the branch that jnp.where does not take.
+        return jacobian if np.isfinite(jacobian).all() else np.zeros(0)
+
+    def mapped(
+        self,
+        function: Callable,
+        chunk: int,
+        shared: Sequence[np.ndarray],
+        rows: Sequence[np.ndarray],
+        *static: Hashable,
+    ) -> Any:
+        """Compile ``function(*static, code, *shared, *row)``, and apply it to each row.
+
+        Args:
+            function: returns an array, or a tree of them.
+            chunk: the number of rows of one compiled call.
+            shared: the arguments that all rows share.
+            rows: the other arguments, each with one entry for every row along its first axis.
+            static: arguments that are compiled in.
+
+        Returns:
+            The function's results, with the rows along a new first axis.
+        """
         import jax
 
-        axes = 0, *[None] * (len(example) - 1)
-        return jax.jit(jax.vmap(partial(method, self), axes)).lower(*example).compile()
+        count = len(rows[0])
+        chunks = (np.arange(-(-count // chunk) * chunk) % count).reshape(-1, chunk)
+        with _in_double_precision():
+            calls = [(self.code.constants, shared, [row[part] for row in rows]) for part in chunks]
+            compiled = self._compiled(function, static, calls[0])
+            results = [compiled(*arguments) for arguments in calls]
+            return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
-    def _inputs(self, fixed: list, values: Tensor, time: Tensor) -> tuple[list, list]:
-        """The constants and the arguments of the jaxpr."""
-        closed = zip(self.jaxpr.constvars, self.constants, strict=True)
-        arguments = [var.aval for var in self.jaxpr.invars[:-1]]
-        avals = [*arguments, *(var.aval for var, own in closed if own is None)]
-        sizes = (math.prod(aval.shape) * (1 + (aval.dtype.kind == "c")) for aval in avals)
-        edges = pairwise(accumulate(sizes, initial=0))
-        inputs = [_array(values[a:b], aval) for (a, b), aval in zip(edges, avals, strict=True)]
-        traced, others = iter(inputs[len(arguments) :]), iter(fixed)
-        constants = [next(traced if own is None else others) for own in self.constants]
-        return constants, [*inputs[: len(arguments)], time]
+    def _key(self, function: Callable, static: tuple, example: tuple) -> Hashable:
+        _, shared, rows = example
+        return self.form, function, static, *(array.shape for array in (*shared, *rows))
+
+    @cached(LRUCache(_NUM_COMPILED), _key, lock=threading.Lock())
+    def _compiled(self, function: Callable, static: tuple, example: tuple) -> Callable:
+        import jax
+
+        jaxpr = self.code.jaxpr
+
+        def for_one_row(constants: list, shared: Sequence[Tensor], row: list[Tensor]) -> Any:
+            return function(*static, Code(jaxpr, constants), *shared, *row)
+
+        return jax.jit(jax.vmap(for_one_row, (None, None, 0))).lower(*example).compile()
+
+
+def _pushed_forward(
+    function: Callable, code: Code, values: Tensor, tangents: Tensor, *row: Tensor
+) -> Tensor:
+    import jax
+
+    def along(tangent: Tensor) -> Tensor:
+        return jax.jvp(lambda moved: function(code, moved, *row), (values,), (tangent,))[1]
+
+    return jax.vmap(along, 1, 1)(tangents)
+
+
+def _pulled_back(function: Callable, code: Code, values: Tensor, *row: Tensor) -> Tensor:
+    import jax
+
+    return jax.jacrev(lambda moved: function(code, moved, *row))(values)
 
 
 def trace(function: Callable, arguments: Sequence[Tensor]) -> tuple[Shapes, list[Tensor]]:
-    """For a real vector ``function(arguments, time)``. Also returns the values it closes over."""
+    """Trace the real vector ``function(arguments, time)``.
+
+    Returns:
+        The shapes, and the traced values that the function closes over.
+    """
     import jax
 
     is_single = jax.dtypes.canonicalize_dtype(float) == np.float32
     with _in_double_precision():
-        kinds = [complex if arrays.is_complex(own) else float for own in arguments]
-        examples = map(jax.ShapeDtypeStruct, map(qml.math.shape, arguments), kinds)
-        closed = jax.make_jaxpr(function)(list(examples), jax.ShapeDtypeStruct((), float))
-    is_traced = [isinstance(own, jax.core.Tracer) for own in closed.consts]
-    pairs = list(zip(closed.consts, is_traced, strict=True))
-    captured = [own for own, traced in pairs if traced]
-    is_single = is_single or any(own.dtype in (np.float32, np.complex64) for own in captured)
+        kinds = [complex if arrays.is_complex(argument) else float for argument in arguments]
+        examples = list(map(jax.ShapeDtypeStruct, map(qml.math.shape, arguments), kinds))
+        try:
+            closed = jax.make_jaxpr(function)(examples, jax.ShapeDtypeStruct((), float))
+        except TypeError as error:
+            error.add_note(
+                "ParametrizedEvolution: JAX cannot trace a pulse shape. Write it with jax.numpy. "
+                "If autograd or Torch trains a number in it, such as the phase of a drive, use "
+                "jax.grad, or slice the pulse with sps.piecewise_evolution."
+            )
+            raise
+    captured = [constant for constant in closed.consts if isinstance(constant, jax.core.Tracer)]
+    constants = [
+        None if isinstance(constant, jax.core.Tracer) else np.array(constant)
+        for constant in closed.consts
+    ]
+    is_single = is_single or any(value.dtype in (np.float32, np.complex64) for value in captured)
     shapes = Shapes(
-        closed.jaxpr,
-        tuple(None if traced else np.array(own) for own, traced in pairs),
-        (_form(closed.jaxpr), *is_traced),
+        Code(closed.jaxpr, constants),
+        (_form(closed.jaxpr), *(constant is None for constant in constants)),
+        sum(map(_num_variables, [*examples, *captured])),
         float(np.finfo(np.float32 if is_single else float).eps),
     )
     return shapes, captured
+
+
+def _num_variables(array: Any) -> int:
+    return math.prod(array.shape) * (2 if array.dtype.kind == "c" else 1)
 
 
 def entries(array: Tensor) -> list[Tensor]:
@@ -171,9 +257,10 @@ def _array(flat: Tensor, aval: Any) -> Tensor:
 
 
 def _form(jaxpr: Any) -> Hashable:
-    """What a jaxpr computes from its inputs and constants.
+    """A cache key that is equal for jaxprs that compute the same from their inputs and constants.
 
-    A function can be new at every call, or read a global that has changed, so it is no key itself.
+    The user's function cannot be the key: it may be a new object at every call, or read a global
+    that has changed since the last one.
     """
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     outputs = (var for equation in jaxpr.eqns for var in equation.outvars)
@@ -192,7 +279,7 @@ def _form(jaxpr: Any) -> Hashable:
         return value if isinstance(value, Hashable) else object()
 
     equations = (
-        (own.primitive, *map(name, own.invars), setting(sorted(own.params.items())))
-        for own in jaxpr.eqns
+        (equation.primitive, *map(name, equation.invars), setting(sorted(equation.params.items())))
+        for equation in jaxpr.eqns
     )
     return *(str(var.aval) for var in inputs), *equations, *map(name, jaxpr.outvars)

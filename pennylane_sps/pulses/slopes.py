@@ -15,7 +15,6 @@ from ..kernels.pauli import PauliSum, is_identity
 from ..kernels.taylor import chunks
 from ..sampling.nodes import gauss_nodes
 from ..sampling.paths import Point, Sum
-from .switches import generic
 from .timeline import PulseTerm, gauss_counts, gauss_rule, timeline
 from .waveform import Waveform
 
@@ -24,6 +23,11 @@ _PAUSE = 1 / 16  # of the window, in which a shifted pulse applies a kick
 
 _CELLS, _RULE = 24, gauss_nodes(3)  # of a panel, for the integral of a spectral range
 _BASIS = chebvander(2 * (np.arange(_CELLS)[:, None] + _RULE.positions).ravel() / _CELLS - 1, DEGREE)
+
+
+def generic(count: int) -> np.ndarray:
+    """Weights between 1 and 2 that no ordinary sum of terms cancels."""
+    return 1 + np.sqrt(np.arange(count) * np.e + 2) * 1000 % 1
 
 
 class Direction(NamedTuple):
@@ -120,7 +124,9 @@ class Slopes:
     def directions(self) -> Iterator[Direction]:
         """A waveform ``f + τ·∂f/∂θ`` for each derivative. Parallel ones share theirs."""
         count, num_columns = self._areas.shape
-        smooth = self.series.reshape(-1, count, num_columns)
+        # With the widths, the smooth part has the unit of the kicks, and neither hides the other.
+        widths = self.waveform.envelope.widths[:, None, None, None]
+        smooth = (widths * self.series).reshape(-1, count, num_columns)
         flat = np.concatenate([smooth, self.kicks]).reshape(-1, num_columns)
         sketch = np.sin(np.outer([1, 2, 3, 5], generic(len(flat)) * 1000)) @ flat
         for _, columns, factors in distinct_directions(sketch):

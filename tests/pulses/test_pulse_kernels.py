@@ -32,7 +32,8 @@ def system(wires):
 def test_a_fit_finds_jumps_and_corners():
     fitted = envelope.fit(lambda t: np.stack([t > JUMP, abs(t - 0.3)], axis=1) * 1.0, 0.0, 1.0)
     assert fitted.breaks == pytest.approx([0, 0.3, JUMP, 1], abs=1e-6)
-    assert fitted.integrals(np.ones(1))[0] == pytest.approx([1 - JUMP, 0.29], abs=1e-12)
+    beside = np.array([JUMP - 1e-12, JUMP + 1e-12])
+    assert fitted(beside) == pytest.approx(np.column_stack([[0, 1], beside - 0.3]), abs=1e-12)
 
 
 @pytest.mark.slow
