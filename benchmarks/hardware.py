@@ -24,7 +24,9 @@ BASIS = ["cx", "rz", "sx", "x"]
 TROTTER_ERROR = 1e-3
 TARGETS = {3: 60, 4: 90, 6: 200, 7: 240}  # a fourth-order Suzuki product, by its true error
 MAX_CHECKED_WIRES = 10
-SHOTS = 100_000
+SHOTS = 20_000
+NUM_GATES = {2: 6, 3: 12, 4: 4}
+MOST_LOST = 0.2
 
 
 def ising(n):
@@ -65,7 +67,7 @@ def cnots():
         for n in widths:
             kinds = ["auto", "trotter", "unitary"][: 3 if n <= 7 else 2]
             circuits = [compiled(model(n), kind) for kind in kinds]
-            auto, trotter, *unitary = (own.count_ops()["cx"] for own in circuits)
+            auto, trotter, *unitary = (circuit.count_ops()["cx"] for circuit in circuits)
             measured, target = "", ""
             if n <= MAX_CHECKED_WIRES:
                 check(found := error(circuits[1], model(n)), 0, TROTTER_ERROR, "The product")
@@ -88,42 +90,56 @@ def random_gates(n, count):
     return found
 
 
-def noisy_gradient(drift, level, seed):
+def noisy_gradient(drift, level, seed, **options):
     """The derivative on the fake back end, and the CNOTs of its deepest circuit."""
     n, counts = len(drift.wires), []
-    options = {"optimization_level": level, "initial_layout": list(range(n)), "seed_transpiler": 0}
-    backend = FakeManilaV2()
-    device = qml.device("qiskit.remote", wires=n, backend=backend, **options)
+    settings = {"optimization_level": level, "initial_layout": list(range(n)), "seed_transpiler": 0}
+    device = qml.device("qiskit.remote", wires=n, backend=FakeManilaV2(), **settings)
     submit, rng = FakeManilaV2.run, np.random.default_rng(seed)
 
-    def run(own, circuits, **settings):
+    def run(backend, circuits, **given):
         counts.extend(circuit.count_ops().get("cx", 0) for circuit in circuits)
-        return submit(own, circuits, **settings | {"seed_simulator": int(rng.integers(2**31))})
+        return submit(backend, circuits, **given | {"seed_simulator": int(rng.integers(2**31))})
 
-    nodes = {"sampler": "gauss", "num_samples": 4}
+    options |= {"sampler": "gauss", "num_samples": 4}
 
-    @qml.qnode(device, shots=SHOTS, diff_method="stochastic-shift", gradient_kwargs=nodes)
+    @qml.qnode(device, shots=SHOTS, diff_method="stochastic-shift", gradient_kwargs=options)
     def circuit(x):
         qml.exp(drift + x * (X(0) @ X(1)), 1j)
         return qml.expval(Z(0))
 
-    with mock.patch.object(FakeManilaV2, "run", run):
+    with (
+        mock.patch.object(FakeManilaV2, "run", run),
+        warnings.catch_warnings(action="ignore", category=UserWarning),  # that it approximates
+    ):
         return qml.grad(circuit)(qml.numpy.array(0.0)), max(counts)
 
 
 def bias():
-    print_header("wires", "optimization_level", "the split", "CNOTs", "share of the gradient lost")
+    print_header("wires", "optimization_level", "lowering", "CNOTs", "lost", "mean error", "target")
     apart = mock.patch("pennylane_sps.rules.base.merged", lambda operations: operations)
-    for n, level, count in (2, 1, 6), (2, 2, 6), (3, 2, 3):
-        gates = random_gates(n, count)
+    exact = {"trotter_error": TROTTER_ERROR}
+    cases = [
+        (2, 1, "exact, the split apart", apart, {}),
+        (2, 1, "exact", nullcontext(), {}),
+        (2, 2, "exact", nullcontext(), {}),
+        (3, 2, "exact", nullcontext(), exact),
+        (3, 2, "least total error", nullcontext(), {}),
+        (4, 2, "trotter_error=1e-3", nullcontext(), exact),
+        (4, 2, "least total error", nullcontext(), {}),
+    ]
+    for n, level, name, context, options in cases:
+        gates = random_gates(n, NUM_GATES[n])
         slopes = np.array([slope for _, slope in gates])
-        for name, context in ("apart", apart), ("merged", nullcontext()):
-            with context:
-                runs = [noisy_gradient(drift, level, k) for k, (drift, _) in enumerate(gates)]
-            found, counts = np.array(runs).T
-            lost = 1 - found @ slopes / (slopes @ slopes)
-            noise = (2 / SHOTS) ** 0.5 / np.linalg.norm(slopes)
-            print_row(n, level, name, int(counts.max()), f"{lost:.1%} ± {noise:.1%}")
+        with context:
+            runs = [
+                noisy_gradient(drift, level, k, **options) for k, (drift, _) in enumerate(gates)
+            ]
+        found, counts = np.array(runs).T
+        lost, error = np.mean(1 - found / slopes), np.mean(np.abs(1 - found / slopes))
+        is_aimed_at = n == 3 and not options
+        target = f"{MOST_LOST:.0%}: {verdict(error < MOST_LOST)}" if is_aimed_at else ""
+        print_row(n, level, name, int(counts.max()), f"{lost:.1%}", f"{error:.1%}", target)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from . import arrays
 from .algebra.reader import DECLARED, TRACED, Marks
 from .autodiff.boundary import run
 from .autodiff.runner import Runner
+from .devices.providers.lookup import provider_of
 from .host.capture import refuse_compilation
 from .host.gradient_qnode import gradient_qnode
 from .host.recording import quietly
@@ -41,12 +42,19 @@ def _parse(device: Device | None, options: dict[str, Any]) -> Options:
     return Options.parse(options, also=_OWN_KEYWORDS)
 
 
-def _lifted(tape: QuantumScript, marks: Marks, options: Options, device: Device | None) -> Tapes:
-    """The tape with its evolutions as our gates, which any device can run."""
+def _lifted(
+    tape: QuantumScript, marks: Marks, options: Options, device: Device | None, as_written: bool
+) -> Tapes:
+    """The tape with its evolutions as our gates, which any device can run.
+
+    ``as_written``, each evolution stays one gate, since the caller counts the tape's parameters.
+    """
     refuse_compilation()
     refusals.check_shadows(tape)
-    tapes, postprocess = Expander(marks, options.lowering_on(device))(tape)
+    lowering = options.lowering_on(device)
+    tapes, postprocess = Expander(marks, lowering.as_written() if as_written else lowering)(tape)
     if device is not None:
+        provider_of(device).check()
         refusals.check_device(tapes[0], device)
     check_shots(tapes[0], options.billing_on(device))
     return tapes, postprocess
@@ -56,7 +64,14 @@ def _lift_by_hand(
     tape: QuantumScript, argnum: Argnum = None, *, device: Device | None = None, **options: Any
 ) -> Tapes:
     """Lift a tape to which the transform is applied. The tape says what is trainable."""
-    return _lifted(tape, DECLARED, _parse(device, options), device)
+    return _lifted(tape, DECLARED, _parse(device, options), device, as_written=True)
+
+
+def _lift_in_qnode(
+    tape: QuantumScript, argnum: Argnum = None, *, device: Device | None = None, **options: Any
+) -> Tapes:
+    """Lift the tape of a QNode to which the transform is applied, as its forward call does."""
+    return _lifted(tape, DECLARED, _parse(device, options), device, argnum is not None)
 
 
 def _lift_for_framework(
@@ -65,7 +80,7 @@ def _lift_for_framework(
     """Lift the forward tape of a ``diff_method``. What the framework traces is trainable."""
     # argnum counts the numbers as they were written, so then all stay on the tape.
     marks = replace(TRACED, merges=argnum is None)
-    tapes, postprocess = _lifted(tape, marks, _parse(device, options), device)
+    tapes, postprocess = _lifted(tape, marks, _parse(device, options), device, argnum is not None)
     with quietly():
         tapes = list(map(in_one_framework, tapes))
         parts = [by_terms(part) if argnum is None else (part, only) for part in tapes]
@@ -102,7 +117,8 @@ def _stochastic_shift(
         environment: wires on which nothing may be inserted.
         lowering: what the device receives for an evolution: ``"auto"``, ``"unitary"``,
             ``"trotter"`` or ``"native"``.
-        trotter_error: the error in operator norm of each gate that is Trotterised.
+        trotter_error: the error in operator norm of each gate that is Trotterised; by default
+            1e-3, or on a back end that states its errors whatever gives the least error in all.
         broadcast: whether to pack circuits into broadcast tapes. By default, on ``default.qubit``,
             ``lightning.qubit`` and ``default.mixed``.
         max_circuits: the most circuits that one gradient may take.
@@ -133,6 +149,13 @@ stochastic_shift = qml.transform(
 )
 
 
+_in_qnode = qml.transform(
+    _stochastic_shift,
+    expand_transform=_lift_in_qnode,
+    classical_cotransform=contract_qjac_with_cjac,
+    final_transform=True,
+)
+
 # What a QNode's diff_method resolves to. PennyLane applies its expansion, and then calls `_run`.
 _diff_method = qml.transform(_stochastic_shift, expand_transform=_lift_for_framework)
 
@@ -145,7 +168,7 @@ def inherited(qnode: qml.QNode, given: dict[str, Any]) -> dict[str, Any]:
 
 
 @stochastic_shift.custom_qnode_transform
-def _on_qnode(transform: Any, qnode: qml.QNode, args: tuple, kwargs: dict[str, Any]) -> qml.QNode:
+def _on_qnode(_: Any, qnode: qml.QNode, args: tuple, kwargs: dict[str, Any]) -> qml.QNode:
     choices: dict[str, Any] = {
         name: kwargs[name] for name in ("argnum", "argnums", "hybrid") if name in kwargs
     }
@@ -158,7 +181,7 @@ def _on_qnode(transform: Any, qnode: qml.QNode, args: tuple, kwargs: dict[str, A
 
     def transformed(node: qml.QNode, **changes: Any) -> qml.QNode:
         settings: dict[str, Any] = {**options, **choices, **changes, "device": qnode.device}
-        return transform.default_qnode_transform(node, args, settings)
+        return _in_qnode.default_qnode_transform(node, args, settings)
 
     return gradient_qnode(inner, transformed, choices.get("argnums"))
 

@@ -1,12 +1,13 @@
 """What a device can do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
 from .analog import Analog
+from .providers.ibm_noise import GateErrors
 from .providers.lookup import provider_of
 
 _DOUBLE, _SINGLE = 1e-13, 1e-6
@@ -32,6 +33,7 @@ class Capabilities:
     samples_wires: bool = True  # it accepts ``qml.sample(wires=...)``
     needs_moments: bool = False  # error bars must come from `Moments`, and not from raw bits
     analog: Analog | None = None  # if it runs one pulse and no gate
+    gate_errors: GateErrors | None = field(default=None, compare=False, repr=False)  # if stated
 
 
 _DEFAULT_QUBIT = Capabilities(evolves=True)

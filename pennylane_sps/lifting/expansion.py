@@ -13,6 +13,7 @@ from pennylane.tape import QuantumScript
 from .. import arrays
 from ..algebra.reader import DECLARED, Flag, Marks
 from ..arrays import Tensor
+from ..evolutions.shortening import shortened
 from ..gates.base import Gate
 from ..host.recording import quietly
 from ..kernels.pauli import MAX_DENSE_WIRES
@@ -145,7 +146,7 @@ class Expander:
         if isinstance(op, qml.ops.Sum | qml.ops.SProd | qml.Hermitian):
             self._check_unitary(op)
         if recognise.is_evolution(op):
-            return [recognise.lift(op, flags, self.marks, self.lowering)]
+            return self._shortened(recognise.lift(op, flags, self.marks, self.lowering))
         if isinstance(op, Gate) or not self.must_open(op):
             return [Lifted(self._without_constants(op), self._resolved(op, flags))]
         plain = [flag and arrays.framework(d) == "numpy" for flag, d in zip(flags, op.data)]  # noqa: B905
@@ -160,6 +161,12 @@ class Expander:
             for part in templates.opened(op, self.marks)
             for lifted in self.operation(part, [])
         ]
+
+    def _shortened(self, lifted: Lifted) -> list[Lifted]:
+        """The gate, or the product of narrower gates that a noisy machine runs better."""
+        if (pieces := shortened(lifted.op)) is None:
+            return [lifted]
+        return [Lifted(gate, [lifted.flags[k] for k in origins]) for gate, origins in pieces]
 
     def _check_unitary(self, op: Operator) -> None:
         if not any(map(arrays.is_traced, op.data)) and len(op.wires) <= MAX_DENSE_WIRES:
@@ -216,7 +223,7 @@ class Expander:
 
 def evolutions_lifted(tape: QuantumScript, lowering: Lowering) -> QuantumScript:
     """The tape with its evolutions lifted, and its other gates as they are."""
-    expander = Expander(DECLARED, lowering)
+    expander = Expander(DECLARED, lowering.as_written())
     with quietly():
         parts = [
             [own.op for own in expander.operation(op, [])] if holds_evolution(op) else [op]

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import pennylane as qml
@@ -34,7 +34,12 @@ class Lowering:
     kind: Kind = "auto"
     trotter_error: float = DEFAULT_TROTTER_ERROR
     device: Capabilities = field(default_factory=Capabilities)
+    minds_noise: bool = False  # a gate may become a short product, if that has less error in all
     _warned: list[str] = field(default_factory=list, compare=False, repr=False)
+
+    def as_written(self) -> "Lowering":
+        """The same, but no gate is replaced by several when it is lifted."""
+        return replace(self, minds_noise=False)
 
     def warn_once(self, message: str) -> None:
         if not self._warned:

@@ -31,7 +31,7 @@ def commuting_cost(words: Words, device: Capabilities) -> int:
     """The two-qubit gates of `commuting_gates`."""
     least = 1 if device.takes_ising else 2
     pairs, others = _by_pairs(words, Wires(range(len(words[0]))), device)
-    exchanges = sum(max(least, len(own)) for own in pairs.values())
+    exchanges = sum(max(least, len(members)) for members in pairs.values())
     return exchanges + sum(rotation_cost(words[k]) for k in others)
 
 
@@ -43,8 +43,8 @@ def commuting_gates(
         return [rotation(word, angle, wires) for word, angle in zip(words, angles, strict=True)]
     pairs, others = _by_pairs(words, wires, device)
     gates = []
-    for pair, own in pairs.items():
-        gates += _exchange({name: angles[k] for name, k in own.items()}, pair, device)
+    for pair, members in pairs.items():
+        gates += _exchange({name: angles[k] for name, k in members.items()}, pair, device)
     for k in others:
         letters, active = support(words[k], wires)
         if letters in _TURNS:
@@ -98,7 +98,11 @@ def matrix_gate(matrix: Tensor, wires: Wires, device: Capabilities) -> Operator:
 
 @decomposes_in_graph
 class CompiledUnitary(Operation):
-    """A matrix for a device without `qml.QubitUnitary`: in one step its gates, up to a phase."""
+    """A matrix for a device without `qml.QubitUnitary`.
+
+    It decomposes, up to a phase, straight into basic gates, since older devices stop decomposing
+    after ten levels.
+    """
 
     num_params = 1
     ndim_params = (2,)
@@ -118,16 +122,16 @@ class CompiledUnitary(Operation):
             steps = synthesised(matrix)
         else:
             steps = [
-                own[0]._replace(angles=tuple(np.transpose([step.angles for step in own])))
-                for own in zip(*map(synthesised, matrix), strict=True)
+                alike[0]._replace(angles=tuple(np.transpose([step.angles for step in alike])))
+                for alike in zip(*map(synthesised, matrix), strict=True)
             ]
-        return queued(lambda: [gate for own in starmap(self._gates, steps) for gate in own])
+        return queued(lambda: [gate for gates in starmap(self._gates, steps) for gate in gates])
 
     def _gates(self, name: str, places: tuple[int, ...], angles: tuple) -> list[Operator]:
         wires = self.wires.subset(places)
         if name != "exchange":
             return [getattr(qml, name)(*angles, wires=wires)]
-        present = {pair: own for pair, own in zip(_ISING, angles, strict=True) if np.any(own)}
+        present = {word: a for word, a in zip(_ISING, angles, strict=True) if np.any(a)}
         return _exchange(present, wires, self.hyperparameters["device"])
 
     def adjoint(self) -> "CompiledUnitary":

@@ -42,14 +42,16 @@ class Stretch:
     def only(self, members: tuple[int, ...]) -> "Stretch":
         """Some of the words, on the wires where they act."""
         words = [self.words[k] for k in members]
-        places = [p for p, own in enumerate(zip(*words, strict=True)) if set(own) != {"I"}] or [0]
+        places = [p for p, column in enumerate(zip(*words, strict=True)) if {*column} != {"I"}] or [
+            0
+        ]
         narrowed = tuple("".join(word[p] for p in places) for word in words)
         coefficients = [self.coefficients[k] for k in members]
         return Stretch(narrowed, coefficients, self.amount, self.wires.subset(places))
 
     def rotations(self, device: Capabilities, share: float = 1.0) -> list[Operator]:
-        """So much of the evolution, if the words commute."""
-        angles = [arrays.product(own, share * self.amount) for own in self.coefficients]
+        """The gates for this ``share`` of the evolution. The words must commute."""
+        angles = [arrays.product(value, share * self.amount) for value in self.coefficients]
         return commuting_gates(self.words, angles, self.wires, device)
 
     @cached_property
@@ -61,7 +63,10 @@ class Stretch:
 
     def matrix(self) -> np.ndarray:
         identity = np.eye(2 ** len(self.wires))[:, None]
-        found = [spectral.evolve(own, np.array([time]), identity)[:, 0] for own, time in self.rows]
+        found = [
+            spectral.evolve(generator, np.array([time]), identity)[:, 0]
+            for generator, time in self.rows
+        ]
         return np.array(found) if any(map(np.ndim, (self.amount, *self.coefficients))) else found[0]
 
 
@@ -91,7 +96,7 @@ class Planner:
     uses_matrices: bool
 
     def parts(self, whole: Iterator[Stretch], to_beat: float = math.inf) -> list[Part] | None:
-        """None unless they cost less than ``to_beat``."""
+        """The parts of all these stretches, or None if they take ``to_beat`` gates or more."""
         pieces = [piece for stretch in whole for piece in _independent(stretch)]
         allowed = self.allowed / max(1, sum(not commutes for _, commutes in pieces))
         parts = []
@@ -121,7 +126,7 @@ class Planner:
                 "diff_method."
             )
         layers = commuting_layers(piece.words)
-        costs = tuple(commuting_cost(piece.only(own).words, self.device) for own in layers)
+        costs = tuple(commuting_cost(piece.only(layer).words, self.device) for layer in layers)
         rows = tuple(dict.fromkeys(piece.rows))
         product = cheapest_product(Request(rows, layers, costs, allowed, to_beat))
         if product is not None:
@@ -135,7 +140,7 @@ class Planner:
         return exact
 
     def _steps(self, piece: Stretch, product: Product) -> list[Operator]:
-        layers = [piece.only(own) for own in product.layers]
+        layers = [piece.only(layer) for layer in product.layers]
         gates = cache(lambda layer, share: layers[layer].rotations(self.device, share))
         factors = product.formula.factors(len(layers), product.steps)
         return [gate for factor in factors for gate in gates(*factor)]
@@ -144,6 +149,6 @@ class Planner:
 def _independent(stretch: Stretch) -> Iterator[tuple[Stretch, bool]]:
     """Pieces that commute with each other, and for each whether its own words commute."""
     found = clusters(stretch.words)
-    if alone := tuple(own[0] for own in found if len(own) == 1):
+    if alone := tuple(cluster[0] for cluster in found if len(cluster) == 1):
         yield stretch.only(alone), True
-    yield from ((stretch.only(own), False) for own in found if len(own) > 1)
+    yield from ((stretch.only(cluster), False) for cluster in found if len(cluster) > 1)

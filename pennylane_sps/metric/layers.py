@@ -24,7 +24,8 @@ class LayerExpander(Expander):
     """
 
     def __init__(self, lowering: Lowering, as_evolutions: bool) -> None:
-        super().__init__(TRACED, lowering)
+        # The approximations are defined by the gates as written, so none may become a product.
+        super().__init__(TRACED, lowering.as_written())
         self._as_evolutions = as_evolutions
 
     def must_open(self, op: Operator) -> bool:

@@ -44,7 +44,7 @@ class Options:
     seed: Seed = None
     environment: Environment = None
     lowering: Kind = "auto"
-    trotter_error: float = DEFAULT_TROTTER_ERROR
+    trotter_error: float | None = None
     broadcast: bool | None = None
     max_circuits: int = DEFAULT_MAX_CIRCUITS
     min_shots: int | None = None
@@ -98,7 +98,10 @@ class Options:
         return Wires([] if self.environment is None else self.environment)
 
     def lowering_on(self, device: Device | None) -> Lowering:
-        return Lowering(self.lowering, self.trotter_error, device=capabilities_of(device))
+        able, error = capabilities_of(device), self.trotter_error or DEFAULT_TROTTER_ERROR
+        is_open = self.lowering == "auto" and self.trotter_error is None
+        minds_noise = is_open and able.gate_errors is not None
+        return Lowering(self.lowering, error, device=able, minds_noise=minds_noise)
 
     def billing_on(self, device: Device | None) -> Billing:
         return Billing.on(capabilities_of(device), self.min_shots, self.max_shots)

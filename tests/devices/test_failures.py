@@ -59,7 +59,6 @@ def test_a_job_that_is_invalid_or_of_unknown_fate_is_not_sent_again(name, fault,
     assert isinstance(caught.value, sps.JobFailedError) == (fault not in ("lost", "unanswered"))
 
 
-@pytest.mark.skip(reason="the estimates do not call this yet")
 def test_a_task_that_outlasts_the_wait_is_asked_for_again(connect, monkeypatch):
     from braket.aws import AwsQuantumTask
 
@@ -95,7 +94,6 @@ def metric_on(device):
         ("ionq", metric_on, ["failed", "interrupt"]),
     ],
 )
-@pytest.mark.skip(reason="the estimates do not call this yet")
 def test_each_job_fails_in_turn_and_no_shot_is_paid_twice(name, run_on, faults, connect):
     service = connect(name, wires=1)
     run = run_on(service.device)
@@ -128,7 +126,6 @@ class Stopping(qml.devices.DefaultQubit):
 
 
 @pytest.mark.parametrize("budget", [{"total_shots": 100_000}, {"precision": 0.02}])
-@pytest.mark.skip(reason="the estimates do not call this yet")
 def test_a_resumed_run_gives_the_very_result_of_an_undisturbed_one(budget):
     def started(stops_at):
         device = Stopping(seed=1)
@@ -153,7 +150,6 @@ def test_a_resumed_run_gives_the_very_result_of_an_undisturbed_one(budget):
 
 
 @pytest.mark.parametrize("name", ["braket_aws", "braket_parallel", "ionq"])
-@pytest.mark.skip(reason="the estimates do not call this yet")
 def test_the_cost_tells_the_jobs_that_run_with_an_executor(name, connect):
     limits = {"maximumExecutables": 100, "maximumTotalShots": 2000, "minimumTotalShots": 100}
     service = connect(name, wires=1, **{"program_sets": limits} if name == "braket_aws" else {})

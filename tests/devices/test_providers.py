@@ -177,7 +177,6 @@ def chain(n, time=1.0):
         ("ionq", 4, 30),
         ("ionq", 7, 72),
         ("braket_aws", 4, 60),
-        pytest.param("fake_ibm", 4, 60, marks=pytest.mark.slow),
     ],
 )
 def test_a_chain_goes_as_a_short_product(name, n, most, connect):
@@ -185,7 +184,7 @@ def test_a_chain_goes_as_a_short_product(name, n, most, connect):
     with pytest.warns(UserWarning, match=f"product of {most} two-qubit gates.*at most 0.001"):
         found = ours(chain(n), provider.device, SHOTS)(0.7)
     assert provider.deepest <= most
-    assert name == "fake_ibm" or is_near(found, stock(chain(n))(0.7), SHOTS**-0.5, name)
+    assert is_near(found, stock(chain(n))(0.7), SHOTS**-0.5, name)
 
 
 @pytest.mark.parametrize("call", [qml.grad, sps.estimate_gradient, sps.metric_tensor])

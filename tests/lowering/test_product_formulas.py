@@ -52,8 +52,8 @@ def test_layers_commute_and_a_chain_has_two_in_any_order():
     words = tuple(np.random.default_rng(0).permutation(bonds).tolist())
     layers = commuting_layers(words)
     assert len(layers) == 2
-    for own in ([matrix(words[k]) for k in layer] for layer in layers):
-        assert all(np.array_equal(a @ b, b @ a) for a in own for b in own)
+    for matrices in ([matrix(words[k]) for k in layer] for layer in layers):
+        assert all(np.array_equal(a @ b, b @ a) for a in matrices for b in matrices)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -87,8 +87,8 @@ def test_the_bound_reads_words_longer_than_a_machine_word():
     spread = tuple(a + "I" * 62 + b + c + "I" * 70 for a, b, c in ISING.words)
     layers = commuting_layers(spread)
     bounds = [
-        error_bound(own, layers, FORMULAS[2], 1.0, 2)
-        for own in (ISING, PauliSum(spread, ISING.coefficients))
+        error_bound(generator, layers, FORMULAS[2], 1.0, 2)
+        for generator in (ISING, PauliSum(spread, ISING.coefficients))
     ]
     assert bounds[0] == pytest.approx(bounds[1])
 

@@ -46,7 +46,9 @@ def compiled(operations, device=CNOTS):
     names |= {"IsingXX", "IsingYY", "IsingZZ"} if device.takes_ising else set()
 
     def leaves(op):
-        return [op] if op.name in names else [g for own in op.decomposition() for g in leaves(own)]
+        return (
+            [op] if op.name in names else [g for part in op.decomposition() for g in leaves(part)]
+        )
 
     gates = [gate for op in operations for gate in leaves(op)]
     return gates, sum(len(gate.wires) == 2 for gate in gates)
@@ -57,8 +59,8 @@ def distance(gates, unitary, wires):
     found = np.eye(len(unitary), dtype=complex).reshape((2,) * len(wires) + (-1,))
     for gate in gates:
         places = [list(wires).index(wire) for wire in gate.wires]
-        own = gate.matrix().reshape((2,) * 2 * len(places))
-        turned = np.tensordot(own, found, (range(len(places), own.ndim), places))
+        tensor = gate.matrix().reshape((2,) * 2 * len(places))
+        turned = np.tensordot(tensor, found, (range(len(places), tensor.ndim), places))
         found = np.moveaxis(turned, range(len(places)), places)
     ratio = unitary.conj().T @ found.reshape(unitary.shape)
     return 2 * np.sin(np.ptp(np.angle(np.linalg.eigvals(ratio / np.trace(ratio)))) / 4)

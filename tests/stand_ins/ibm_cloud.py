@@ -104,10 +104,11 @@ def fake_ibm(patch, wires, seed, **options):
     return _remote(patch, wires, FakeManilaV2(), **{"optimization_level": 1, **given, **options})
 
 
-def ibm_mitigating(patch, wires, seed, resilience_level=1):
+def ibm_mitigating(patch, wires, seed, resilience_level=1, backend=None):
     """A machine that misreads one bit in ten, which its Estimator undoes if it is asked to.
 
-    As in Qiskit's local mode, the standard error of a sum is the sum of those of its terms.
+    As in Qiskit's local mode, the standard error of a sum is the sum of those of its terms. A
+    ``backend`` states gates and errors, but adds no noise.
     """
     from qiskit.primitives import BitArray, DataBin, PubResult
     from qiskit_aer import AerSimulator
@@ -145,4 +146,4 @@ def ibm_mitigating(patch, wires, seed, resilience_level=1):
         return PubResult(data, {"target_precision": pub.precision, "shots": shots})
 
     options = {"resilience_level": resilience_level, "optimization_level": 0}
-    return _remote(patch, wires, AerSimulator(), answer, **options)
+    return _remote(patch, wires, backend or AerSimulator(), answer, **options)

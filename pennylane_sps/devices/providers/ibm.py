@@ -18,6 +18,7 @@ from ..wrappers import lineage
 from .aer import compilation, simulator_seed
 from .base import Circuits, Prepared, Preprocess, Provider, measured, on_qubits, track
 from .ibm_estimator import can_estimate, is_pauli, request_for
+from .ibm_noise import GateErrors
 
 _MOST_SHOTS = 10_000_000  # of one job, by IBM's documentation
 _TWIRLING_BLOCK = (
@@ -49,7 +50,11 @@ class Ibm(Provider):
         is_machine = "qiskit_ibm_runtime.IBMBackend" in lineage(type(self.plugin.backend))
         twirls = self._mitigates or (is_machine and "resilience_level" not in options)
         stated = compilation(self.plugin, self.plugin._transpile_args)
+        errors = GateErrors(
+            self.plugin.compile_backend.target, self.plugin._transpile_args, self._qubits
+        )
         return stated | {
+            "gate_errors": None if stated["takes_matrices"] or not errors.least_decay else errors,
             "most_shots": min(stated.get("most_shots") or _MOST_SHOTS, _MOST_SHOTS),
             "default_shots": options["default_shots"],
             "jobs_by_shots": True,
