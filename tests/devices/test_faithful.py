@@ -134,7 +134,6 @@ def test_the_shots_of_ionqs_simulator_are_drawn_once(noise, connect):
 
 
 @pytest.mark.slow
-@pytest.mark.skip(reason="the estimates do not call this yet")
 def test_mitigation_is_applied_and_has_true_error_bars(connect):
     def circuit(x):
         qml.evolve(x * X(0) + 0.3 * Z(0), 0.9)

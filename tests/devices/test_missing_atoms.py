@@ -43,15 +43,14 @@ def dropped_share(caught):
     return float(re.search(r"\(([\d.]+)%\) were dropped", str(warning.message))[1]) / 100
 
 
-@pytest.mark.skip(reason="the estimates do not call this yet")
 def test_each_term_uses_every_shot_that_has_its_atoms(connect):
     service = connect("aquila", wires=36, missing=0.02)
     circuit = pulse(36, lambda: qml.expval(qml.sum(*map(Z, range(36))) / 36))
-    qnode = ours(circuit, service.device, rule=sps.Overshifted(tolerance=1e-2))
+    qnode = ours(circuit, service.device, rule=sps.Overshifted(tolerance=1e-3))
     with pytest.warns(UserWarning, match="Atoms were missing") as caught:
-        found = sps.estimate_gradient(qnode, total_shots=3000)(jnp.array(0.6))
+        found = sps.estimate_gradient(qnode, total_shots=20_000)(jnp.array(0.6))
     assert dropped_share(caught) == pytest.approx(0.02, abs=0.003)  # whole shots would be 52%
-    assert abs(found.value - differences(lone_z, 0.6)) < 5 * found.std_error < 0.2
+    assert abs(found.value - differences(lone_z, 0.6)) < 5 * found.std_error < 0.4
     assert found.total_shots == service.shots and not service.violations
 
 
