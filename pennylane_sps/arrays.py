@@ -75,17 +75,6 @@ def orders_wanted(values: Sequence[Tensor]) -> int:
     return len(traces) or 1 + any(is_traced(value) and not is_abstract(value) for value in values)
 
 
-def forbid_derivative(value: Tensor, error: Exception) -> None:
-    """Raise the error if JAX differentiates this traced value, now or later."""
-
-    def refuse(*_: Any) -> None:
-        raise error
-
-    identity = sys.modules["jax"].custom_jvp(lambda x: x)
-    identity.defjvp(refuse)
-    identity(value)
-
-
 def past_callback(results: Any) -> Any:
     """The same results of a JAX callback, after an operation that XLA cannot simplify away.
 

@@ -62,7 +62,7 @@ def _as_real(gate: Operator) -> Operator:
 @qml.transform
 def _as_pauli_rotations(tape: QuantumScript) -> Tapes:
     with quietly():
-        operations = [own for op in tape.operations for own in pauli_rotations(op)]
+        operations = [part for op in tape.operations for part in pauli_rotations(op)]
     if len(operations) == len(tape.operations) and all(map(is_, operations, tape.operations)):
         return [tape], only
     return [with_operations(tape, operations)], only
@@ -97,7 +97,7 @@ def _call(proceed: Proceed, qnode: qml.QNode, args: tuple, kwargs: dict) -> Any:
             "hybrid=False do not apply. Use sps.metric_tensor(qnode, argnum=...)."
         )
     found = metric_tensor(plain, settings.get("approx"), argnum=settings.get("argnums"))
-    return map_leaves(lambda own: _SCALES[metric.tape_transform] * own, found(*args, **kwargs))
+    return map_leaves(lambda block: _SCALES[metric.tape_transform] * block, found(*args, **kwargs))
 
 
 def install() -> None:

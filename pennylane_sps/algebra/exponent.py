@@ -71,7 +71,20 @@ class Exponent:
         real = self.polynomial.real_part(values)
         if not arrays.is_abstract(*values):
             self._check([arrays.to_numpy(value) for value in values], arrays.to_numpy(real))
-        return real
+        return self._within_a_turn(real) if type(real) is np.ndarray else real
+
+    def _within_a_turn(self, coefficients: np.ndarray) -> np.ndarray:
+        """The coefficients without the whole turns of the gate's global phase.
+
+        The gate stays the same, and a huge constant in a Hamiltonian costs the rest no digits.
+        """
+        for slot in np.flatnonzero(~self.polynomial.moves_state):
+            duration = sum(scale for group, scale in self.schedule if group == self.groups[slot])
+            phase = coefficients[..., slot] * duration
+            reduced = np.angle(np.exp(1j * phase)) / (duration or 1)
+            is_small = bool(duration) & (np.abs(phase) <= np.pi)
+            coefficients[..., slot] = np.where(is_small, coefficients[..., slot], reduced)
+        return coefficients
 
     def check(self, values: Sequence[Tensor]) -> None:
         """Refuse values that make no unitary gate: now or, under ``jax.jit``, once known."""
@@ -91,7 +104,9 @@ class Exponent:
                 f"{self.origin} has a NaN or infinite coefficient or time. Check the parameters, "
                 "and the step size if they come from an optimiser."
             )
-        if np.abs(imaginary).max() > _HERMITIAN_TOLERANCE * np.abs(real).max() + 1e-14:
+        # A huge global phase must not excuse the imaginary parts of the other words.
+        sizes = np.maximum(np.abs(real), np.abs(real * self.polynomial.moves_state).max())
+        if (np.abs(imaginary) > _HERMITIAN_TOLERANCE * sizes + 1e-14).any():
             raise self.not_unitary()
         if self.max_norm < math.inf:
             for row in np.atleast_2d(real):

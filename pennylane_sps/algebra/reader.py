@@ -165,10 +165,20 @@ class Reader:
             )
         if varies:
             return self._varying_matrix(op, any(flags))
-        matrix, words = qml.matrix(op), pauli.all_words(len(op.wires))
+        matrix, words = self._matrix(op), pauli.all_words(len(op.wires))
         coefficients = pauli.expand(np.asarray(arrays.to_numpy(matrix), dtype=complex))
         kept = np.flatnonzero(~(np.abs(coefficients) <= 1e-15 * np.abs(coefficients).max()))
         return Expression({((), _word(words[k], op)): coefficients[k] for k in kept})
+
+    def _matrix(self, op: Operator) -> Tensor:
+        matrix = qml.matrix(op)
+        if matrix.shape[-1] != 2 ** len(op.wires):
+            raise ValueError(
+                f"{self.subject}: its term {op.name} acts on qutrits, and the rule inserts Pauli "
+                "words, which need qubits. Encode each qutrit in two qubits, or use "
+                'diff_method="backprop".'
+            )
+        return matrix
 
     def _varying_matrix(self, op: Operator, trainable: bool) -> Expression:
         words = [_word(word, op) for word in pauli.all_words(len(op.wires))]
@@ -176,7 +186,7 @@ class Reader:
             exponent = arrays.product(op.coeff, qml.matrix(op.base, wire_order=op.wires))
             matrix, present = arrays.expm(exponent), _products(op.base.pauli_rep or words)
         else:
-            matrix, present = qml.matrix(op), set(words)
+            matrix, present = self._matrix(op), set(words)
         coefficients = _pauli_coefficients(matrix)
         if isinstance(op, qml.Hermitian | qml.Projector):
             coefficients = qml.math.real(coefficients)

@@ -13,9 +13,9 @@ from ..devices.seeds import traced_key
 from ..plan import refusals
 from ..plan.arguments import Argnum
 from ..plan.readout import has_gradient, no_gradient
+from ..underivable import refusing_gradient
 from .execution import Execution, Output, nested
 from .inputs import Inputs
-from .refusing import refusing_gradient
 from .runner import Runner
 from .second_order import SecondOrderExecution, live_jacobian
 from .with_autograd import through_autograd

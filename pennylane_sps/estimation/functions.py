@@ -15,6 +15,7 @@ import numpy as np
 import pennylane as qml
 
 from ..arrays import fingerprint
+from ..autodiff.constants import not_constant
 from ..checks import check_choice, check_count, check_size
 from ..plan.arguments import Argnum, Arguments, leaves_of, map_leaves
 from ..plan.conditions import check_shots
@@ -224,7 +225,8 @@ class GradientFunction:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         try:
-            return self.estimator(*args, **kwargs).value
+            gradient = self.estimator(*args, **kwargs).value
+            return not_constant(gradient, (args, kwargs), "a gradient by sps.grad")
         except BaseException as error:
             _resume_with_value(error)
             raise

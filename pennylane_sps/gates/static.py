@@ -160,6 +160,8 @@ class StaticGate(Gate):
         self.refuse_trainable_window(tangents)
         polynomial, tangents = self.exponent.polynomial, tangents[: len(self.variables)]
         directions = arrays.contract(polynomial.jacobian(self._values), tangents)
+        if not polynomial.moves_state.all():  # however fast the global phase turns, nothing sees it
+            directions = arrays.product(directions, polynomial.moves_state[:, None] * 1.0)
         needed = polynomial.dependence() @ (tangents != 0) if self.is_live else directions != 0
         matters = polynomial.moves_state if self._horizons is None else self._horizons > 0
         return directions, needed & matters[:, None]

@@ -189,7 +189,7 @@ class Expander:
         varying = [index for index, datum in enumerate(op.data) if self.marks.keeps(datum)]
         if any(shift_table(op, index) is None for index in varying) and op.has_decomposition:
             return True
-        return holds_evolution(op)
+        return holds_evolution(op) or templates.hides_batch(op)
 
     def _without_constants(self, op: Operator) -> Operator:
         """A PennyLane tensor counts as trainable even if autograd is not differentiating it, and

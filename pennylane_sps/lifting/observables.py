@@ -18,6 +18,7 @@ from ..arrays import Tensor
 from ..kernels.pauli import expand_sparse
 from ..tapes.postprocessing import Postprocess, only
 from ..tapes.values import with_observable
+from ..underivable import forbid_derivative
 
 _MAX_PADDED_WIRES = 4
 _MAX_DENSE_SUM_WIRES = 7  # on more, default.qubit measures a sum by its sparse matrix
@@ -91,7 +92,7 @@ def linear_in_parameters(
             len(obs.wires) > _MAX_PADDED_WIRES
         ):
             for datum in awkward:
-                arrays.forbid_derivative(datum, _untrainable(obs))
+                forbid_derivative(datum, _untrainable(obs))
             return with_observable(mp, _constant(obs, awkward)), marked
     elif not isinstance(mp, ExpectationMP | VarianceMP):
         return mp, marked

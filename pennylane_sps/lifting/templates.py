@@ -11,6 +11,7 @@ from pennylane.operation import Operator
 from .. import arrays
 from ..algebra.reader import Marks
 from ..arrays import Tensor
+from ..underivable import refusing_gradient
 from . import recognise
 
 _MATRIX_GATES = (
@@ -33,6 +34,19 @@ def is_sealed(op: Operator, marks: Marks) -> bool:
     if isinstance(op, qml.HilbertSchmidt):  # it turns each gate of V into a matrix
         return any(marks.keeps(value) for gate in op.hyperparameters["V"] for value in gate.data)
     return isinstance(op, _MATRIX_GATES)
+
+
+def hides_batch(op: Operator) -> bool:
+    """Whether the template's gates are broadcast, although it does not say that it is.
+
+    A template that does not declare the dimensions of its parameters takes any as one input.
+    """
+    core = _core(op)
+    is_undeclared = type(core).ndim_params is Operator.ndim_params and op.batch_size is None
+    has_arrays = any(getattr(datum, "ndim", 0) for datum in core.data)
+    if not (is_undeclared and has_arrays and core.has_decomposition):
+        return False
+    return any(part.batch_size is not None or hides_batch(part) for part in core.decomposition())
 
 
 def opened(op: Operator, marks: Marks) -> list[Operator]:
@@ -102,4 +116,4 @@ def _without_zeros(op: Operator) -> Tensor:
     )
     if arrays.framework(state) != "torch":
         raise error
-    return arrays.without_gradient(state.clone(), error)  # Torch tracks a mere forward call too
+    return refusing_gradient(state, [state], error)  # Torch tracks a mere forward call too

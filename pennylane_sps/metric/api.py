@@ -8,6 +8,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..algebra.reader import TRACED
+from ..autodiff.constants import not_constant
 from ..checks import check_choice
 from ..host.recording import quietly
 from ..lifting.expansion import Expander, holds_evolution
@@ -95,7 +96,8 @@ def metric_tensor(
         def measure(seed: Seed) -> Any:
             draws = metric.plan.draws(seed)
             results = [metric.measure(qnode, count, draws) for count in list(shots) or [None]]
-            return tuple(results) if shots.has_partitioned_shots else results[0]
+            found = tuple(results) if shots.has_partitioned_shots else results[0]
+            return not_constant(found, (args, kwargs), "a metric tensor")
 
         return resumable(measure, parsed.seed)
 

@@ -160,6 +160,9 @@ class Swap(_StateOverlaps):
         super().__init__(tape, options, device)
         self._twin = dict(zip(self.wires, self.spare_wires(len(self.wires)), strict=True))
         self._copy = [op.map_wires(self._twin) for op in self.operations]
+        # A simulator takes a preparation whole only at the very start of a circuit.
+        prepared = [op for op in self._copy if isinstance(op, qml.operation.StatePrepBase)]
+        self._opened = {id(op): op.decomposition() for op in prepared if op.has_decomposition}
         pairs = [[w, self._twin[w]] for w in self.wires if w not in options.environment_wires]
         self._bell = [op for pair in pairs for op in (qml.CNOT(pair), qml.Hadamard(pair[:1]))]
         self._measured = [qml.probs(wires=[wire for pair in pairs for wire in pair])]
@@ -173,7 +176,12 @@ class Swap(_StateOverlaps):
         def operations(*settings: Tensor) -> list[Operator]:
             moved = [op.map_wires(self._twin) for op in right.sent(*settings[split:])]
             original = first.spliced(self.operations, left.sent(*settings[:split]))
-            return original + second.spliced(self._copy, moved) + self._bell
+            twin = second.spliced(self._copy, moved)
+            return (
+                original
+                + [gate for op in twin for gate in self._opened.get(id(op), [op])]
+                + self._bell
+            )
 
         def read(results: Sequence[Tensor], size: int) -> list[Tensor]:
             return [rows(results, size)[0] @ self._signs]

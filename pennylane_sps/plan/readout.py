@@ -21,7 +21,14 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from .. import arrays
-from ..algebra.polynomial import Expression, Polynomial, sum_operator, word_operator
+from ..algebra.polynomial import (
+    IDENTITY,
+    Expression,
+    Polynomial,
+    spell,
+    sum_operator,
+    word_operator,
+)
 from ..algebra.reader import TRACED, Reader
 from ..arrays import Tensor
 from ..kernels.pauli import MAX_DENSE_WIRES
@@ -80,7 +87,7 @@ class Readout:
     """The measurements of a tape, taken apart into linear quantities."""
 
     def __init__(self, tape: QuantumScript, tangents: dict[int, Tangents]) -> None:
-        self._num_inputs = tape.batch_size or 1
+        self._num_inputs, self._is_exact = tape.batch_size or 1, not tape.shots
         self.shifted: list[MeasurementProcess] = []
         self.plain: list[MeasurementProcess] = []  # for the unchanged circuit
         self._plans = [
@@ -99,7 +106,8 @@ class Readout:
             mp = copy(mp)
             mp.k = 1
         if not isinstance(mp, VarianceMP):
-            return self._linear(copy(mp), mp.obs, tangents), None, None
+            varying = without_offset(mp) if self._is_exact else mp
+            return self._linear(copy(varying), mp.obs, tangents), None, None
         mean = _expectation(mp, squared=False)
         self.plain.append(mean)
         position = len(self.plain) - 1
@@ -166,6 +174,21 @@ class Readout:
                 slopes = arrays.add(total(square), -2 * arrays.product(plain[mean][0], slopes))
             results.append(slopes)
         return results
+
+
+def without_offset(mp: MeasurementProcess) -> MeasurementProcess:
+    """The measurement without its constant term, if that is larger than all the rest.
+
+    A constant has no derivative, but it would cost every difference of two results its digits.
+    """
+    terms = mp.obs.pauli_rep if isinstance(mp, ExpectationMP) and mp.obs is not None else None
+    if not terms or IDENTITY not in terms or arrays.framework(*terms.values()) != "numpy":
+        return mp
+    rest = {word: size for word, size in terms.items() if word}
+    if not rest or abs(terms[IDENTITY]) <= sum(map(abs, rest.values())):
+        return mp
+    words = tuple(spell(word, mp.wires) for word in rest)
+    return qml.expval(sum_operator(words, list(rest.values()), mp.wires))
 
 
 def _expectation(

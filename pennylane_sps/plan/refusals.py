@@ -18,6 +18,7 @@ from ..lifting.expansion import all_values
 from ..pulses.base import HiddenValues, Pulse
 from ..rules.base import Conditions, Recipe, Rule
 from ..rules.ordinary import no_rule
+from ..underivable import forbid_derivative
 from .cones import core_of, light_cone, postselects, reached_from
 from .options import Options
 from .readout import has_gradient, no_gradient
@@ -73,7 +74,7 @@ def check_shadows(tape: QuantumScript) -> None:
             for value in filter(arrays.is_traced, values):
                 if not arrays.is_abstract(value):
                     raise error
-                arrays.forbid_derivative(value, error)
+                forbid_derivative(value, error)
 
 
 def check_order(order: int, max_diff: int) -> None:

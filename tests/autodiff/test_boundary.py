@@ -1,12 +1,16 @@
 """What the frameworks get of an execution: the nesting of its results, and their derivatives."""
 
+from copy import deepcopy
+from functools import partial
+from pickle import dumps, loads
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from oracles import X, Y, Z, differences, jacobian, ours, spent, stock, truth
+from oracles import X, Y, Z, differences, jacobian, metric_truth, ours, spent, stock, truth
 from pennylane import numpy as pnp
 
 import pennylane_sps as sps
@@ -123,3 +127,42 @@ def test_an_unsupported_rule_for_a_hessian_spends_no_shot():
             qml.grad(qml.grad(qnode))(pnp.array(0.7))
 
     assert spent(qnode, refused)["shots"] == 0
+
+
+MEASURED = [qml.metric_tensor, qml.gradients.quantum_fisher, sps.metric_tensor, sps.grad]
+
+
+@pytest.mark.parametrize("measure", MEASURED)
+def test_a_torch_loss_cannot_take_a_metric_or_a_gradient_for_a_constant(measure):
+    qnode, x = ours(energy), torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    measured = measure(qnode)(x)
+    with pytest.raises(ValueError, match=r"The loss holds a (metric|gradient).*detach"):
+        (qnode(x) + measured).backward()
+    x.grad = None
+    (qnode(x) + measured.detach()).backward()
+    assert x.grad == pytest.approx(truth(energy, 0.7))
+
+
+def test_a_natural_gradient_step_under_torch_needs_no_detaching():
+    qnode, x = ours(energy), torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    step = sps.grad(qnode)(x) / sps.metric_tensor(qnode)(x)
+    expected = truth(energy, 0.7) / metric_truth(energy, 0.7, wires=[0])
+    readings = step.numpy(), np.array(step), float(step), deepcopy(step), loads(dumps(step))
+    assert [float(reading) for reading in readings] == pytest.approx([expected] * 5)
+    assert qnode(x - 0.1 * step).item() == pytest.approx(stock(energy)(0.7 - 0.1 * expected))
+    x.grad = step
+    torch.optim.SGD([x], lr=0.1).step()
+    assert x.item() == pytest.approx(0.7 - 0.1 * expected)
+
+
+@pytest.mark.parametrize("framework", ["autograd", "jit"])
+@pytest.mark.parametrize("wrapped", [lambda template: template, qml.adjoint])
+def test_a_batch_of_constant_weights_in_a_template(wrapped, framework):
+    def circuit(x, weights):
+        qml.evolve(Z(0) + x * X(0) @ X(1), 1)
+        wrapped(qml.StronglyEntanglingLayers)(weights, [0, 1])
+        return qml.expval(Z(0))
+
+    batch = np.random.default_rng(0).normal(size=(3, 1, 2, 3))
+    found = jacobian(lambda x: ours(circuit)(x, batch), 0.7, framework)
+    assert found == pytest.approx([truth(partial(circuit, weights=row), 0.7) for row in batch])

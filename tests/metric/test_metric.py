@@ -227,3 +227,14 @@ def test_the_natural_gradient_needs_fewer_steps():
         < steps(qml.GradientDescentOptimizer(0.2)) / 2
     )
     assert spent(cost, lambda: metric(pnp.array([0.3, 0.2])))["shots"] == 3 * 4 * 2000
+
+
+@pytest.mark.parametrize("start", [qml.StatePrep(np.array([0.6, 0.8]), 0), qml.BasisState([1], 0)])
+def test_the_swap_test_after_a_prepared_state_on_default_mixed(start):
+    def circuit(x):
+        qml.apply(start)
+        qml.evolve(Z(0) + x * X(0), 1)
+        return qml.expval(Z(0))
+
+    found = sps.metric_tensor(ours(circuit, "default.mixed", wires=2), method="swap")
+    assert found(pnp.array(0.7)) == pytest.approx(metric_truth(circuit, 0.7, wires=[0]))

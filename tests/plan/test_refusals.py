@@ -169,3 +169,12 @@ def test_jit_checks_unitarity_even_if_only_the_gradient_is_used(seed):
 
     with pytest.raises(Exception, match="Exp is not unitary"):
         gradient(0.5, jax.random.PRNGKey(0)).block_until_ready()
+
+
+def test_an_evolution_of_qutrits_is_refused_by_name():
+    def circuit(x):
+        qml.evolve(x * qml.GellMann(0, 1) + qml.GellMann(0, 3), 1)
+        return qml.expval(qml.GellMann(0, 3))
+
+    with pytest.raises(ValueError, match="GellMann acts on qutrits"):
+        jacobian(ours(circuit, qml.device("default.qutrit", wires=1)), 0.7)

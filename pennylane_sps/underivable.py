@@ -1,13 +1,25 @@
 """Values that depend on trained parameters in a way that we cannot differentiate."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from autograd.extend import defvjp_argnums, primitive, vspace
 from autograd.tracer import getval
 
-from .. import arrays
-from ..arrays import Tensor
+from . import arrays
+from .arrays import Tensor
+
+
+def forbid_derivative(value: Tensor, error: Exception) -> None:
+    """Raise the error if JAX differentiates this traced value, now or later."""
+
+    def refuse(*_: Any) -> None:
+        raise error
+
+    identity = sys.modules["jax"].custom_jvp(lambda x: x)
+    identity.defjvp(refuse)
+    identity(value)
 
 
 def refusing_gradient(value: Tensor, causes: Sequence[Tensor], error: Exception) -> Tensor:
@@ -23,7 +35,7 @@ def refusing_gradient(value: Tensor, causes: Sequence[Tensor], error: Exception)
     if not (value.is_floating_point() or value.is_complex()):
         return value  # Torch itself refuses to differentiate integers
     # A sum over no entries is exactly 0, and still ties the value to each cause.
-    tied = value + sum(cause.reshape(-1)[:0].sum().real for cause in causes).to(value)
+    tied = value + sum(cause.flatten()[:0].sum().real.to(value) for cause in causes)
     tied.register_hook(lambda cotangent: _refuse(cotangent, error))
     return tied
 
