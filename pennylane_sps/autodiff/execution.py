@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from pennylane.tape import QuantumScript
 
+from ..gates.base import Gate
 from ..host.recording import quietly
 from ..jacobian.assembly import Jacobian, Tables
+from ..plan.cones import core_of
 from ..plan.readout import has_gradient
 from ..plan.sharing import Form
 from ..tapes.postprocessing import joined
@@ -112,23 +114,26 @@ class Execution:
         form = self._form(is_traced)
         built = [self._plan(number, indices, form).build() for number, indices, _ in missing]
         circuits, combine = joined(built, list)
-        measured = combine(self.runner.send(circuits, cached=form is Form.SEPARATE))
+        measured = combine(self.runner.send(circuits, cached=self._may_cache))
         self._jacobians.update(zip(missing, measured, strict=True))
         return [self._jacobians[keys[number]][entry][place] for number, entry, place in outputs]
 
     def check(self, parameters: Parameters) -> None:
         """Refuse now, before any shot is spent, whatever stands in the way of this Jacobian."""
+        form = self._form(is_traced=False)
         for number, indices in enumerate(parameters):
             if indices:
-                self._plan(number, indices, self._form(is_traced=False))
+                self._plan(number, indices, form)
 
     def _form(self, is_traced: bool) -> Form:
         """The cache finds the circuits that ∂ᵢ∂ⱼ and ∂ⱼ∂ᵢ have in common, if each is a tape.
 
-        With ``max_diff=1`` there is a cache only if the user has asked for one.
+        That is worth slower tapes only for ordinary gates, since split times do not recur.
         """
-        is_useful = is_traced or self._in_hessian or self.runner.max_diff == 1
-        return Form.SEPARATE if self._may_cache and is_useful else Form.SHARED
+        if not (self._may_cache and (is_traced or self._in_hessian)):
+            return Form.SHARED
+        has_gates = any(isinstance(core_of(op), Gate) for tape in self.tapes for op in tape)
+        return Form.SHARED if has_gates else Form.SEPARATE
 
     def _plan(self, number: int, indices: tuple[int, ...], form: Form) -> Jacobian:
         if (key := (number, indices, form)) not in self._plans:

@@ -50,13 +50,10 @@ class Runner:
     def may_cache_derivatives(self, tapes: Sequence[QuantumScript]) -> bool:
         """Whether there is a cache, and the circuits that differentiate these tapes can use it.
 
-        Circuits with random split times do not recur. A variance multiplies two results, which
-        would be biased if they had the same shots.
+        With shots, equal circuits would share them. That would tie split times together, and bias
+        the derivative of a variance, which multiplies two results.
         """
         if without_cache(self.program) is self.program or self.splits_shots(tapes):
             return False
-        return not any(
-            isinstance(item, Gate) or (isinstance(item, VarianceMP) and tape.shots)
-            for tape in tapes
-            for item in map(core_of, tape)
-        )
+        sampled = [item for tape in tapes if tape.shots for item in tape]
+        return not any(isinstance(core_of(item), Gate | VarianceMP) for item in sampled)
