@@ -55,7 +55,7 @@ def choices():
                 )
                 check(one, other, 1e-10, "The Chebyshev series")
                 chosen = dense if propagate.prefers_dense(generator, times, size) else sparse
-                seconds = (f"{1e3 * own:.0f} ms" for own in (dense, sparse))
+                seconds = (f"{1e3 * time:.0f} ms" for time in (dense, sparse))
                 print_row(n, size, time, *seconds, f"{chosen / min(dense, sparse):.2f}")
 
 

@@ -1,8 +1,9 @@
 """The speed of pulse gradients beside backpropagation: ``python -m benchmarks.pulses``.
 
 Every gradient is jitted, runs on ``default.qubit`` without shots, and is checked against the
-sensitivity equations, integrated by SciPy. Times are wall times. ``--baseline DIRECTORY`` also
-times the default rule of another checkout of this package, in a process of its own.
+sensitivity equations, integrated by SciPy. Times are those of the processor, on all threads.
+``--baseline DIRECTORY`` also times the default rule of another checkout of this package, in a
+process of its own.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -34,6 +36,7 @@ class Case(NamedTuple):
     observable: qml.operation.Operator
     pieces: int = 1  # of equal length, between which the shapes jump
     has_targets: bool = True
+    most_ratio: float = 5  # the target for a warm call, beside one of backpropagation
 
 
 def transmons():
@@ -54,7 +57,7 @@ def boxes():
     rng, duration = np.random.default_rng(0), 2 * np.pi
     controls = [Z(0), X(1), Y(1), Z(1), Z(0) @ X(1)]
     edges = np.sort(rng.uniform(0.3, duration - 0.3, (5, 6)))
-    parameters = [np.concatenate([rng.uniform(-1, 1, 3), own[::2], own[1::2]]) for own in edges]
+    parameters = [np.concatenate([rng.uniform(-1, 1, 3), row[::2], row[1::2]]) for row in edges]
     hamiltonian = X(0) + Z(1) + qml.dot([shape] * 5, controls)
     return Case(hamiltonian, parameters, duration, Z(0) @ Z(1))
 
@@ -68,12 +71,32 @@ def atoms(count, spacing, has_targets=True):
     return Case(hamiltonian, [np.array([2.0, 0.85, 0.3])], 1.75, Z(0), has_targets=has_targets)
 
 
+def network(width, is_deep):
+    """A shape of ``width`` tanh units and, if it ``is_deep``, a second layer of as many."""
+
+    def shape(p, t):
+        slopes, offsets, outputs = p[: 3 * width].reshape(3, width)
+        units = jnp.tanh(slopes * t + offsets)
+        if is_deep:
+            units = jnp.tanh(p[3 * width :].reshape(width, width) @ units / width**0.5)
+        return outputs @ units / width**0.5
+
+    weights = np.random.default_rng(0).normal(size=3 * width + is_deep * width**2)
+    return Case(Z(0) @ Z(1) + X(1) + shape * X(0), [weights], 2.0, Z(0), most_ratio=20)
+
+
+# Pairs of a smaller and a larger network: the time must grow no faster than the weights.
+NETWORKS = {
+    "one layer": {"90 weights": (30, False), "900 weights": (300, False)},
+    "two layers": {"990 weights": (30, True), "10,918 weights": (103, True)},
+}
 CASES = {
     "two transmons": transmons,
     "soft boxes": boxes,
     "3 atoms": lambda: atoms(3, 5.0),
     "6 atoms": lambda: atoms(6, 8.0),
     "10 atoms": lambda: atoms(10, 8.0, has_targets=False),
+    **{name: partial(network, *size) for pair in NETWORKS.values() for name, size in pair.items()},
 }
 
 
@@ -84,8 +107,8 @@ def oracle(case, direction):
     functions = hamiltonian.coeffs_parametrized
 
     def amplitudes(x, t):
-        own = getattr(hamiltonian, "reorder_fn", lambda p, _: p)(unflatten(x), functions)
-        return jnp.array([f(p, t) for f, p in zip(functions, own, strict=True)])
+        by_shape = getattr(hamiltonian, "reorder_fn", lambda p, _: p)(unflatten(x), functions)
+        return jnp.array([f(p, t) for f, p in zip(functions, by_shape, strict=True)])
 
     both = jax.jit(lambda t: jnp.array(jax.jvp(lambda x: amplitudes(x, t), [flat], [direction])))
     drift = hamiltonian.H_fixed().sparse_matrix(wires)
@@ -128,10 +151,10 @@ def timing(case, repeats, diff_method="stochastic-shift", **options):
     gradient, seconds, found = jax.jit(jax.grad(circuit)), [], []
     with qml.Tracker(device) as tracker:
         for call in range(1 + repeats):
-            parameters = [own * (1 + 1e-3 * call) for own in case.parameters]
-            start = time.perf_counter()
+            parameters = [array * (1 + 1e-3 * call) for array in case.parameters]
+            start = time.process_time()
             found.append(jax.block_until_ready(gradient(parameters)))
-            seconds.append(time.perf_counter() - start)
+            seconds.append(time.process_time() - start)
             tracker.active = False  # counting is slow, and the first call is enough
     circuits = tracker.totals["executions"]
     return Timing(
@@ -159,15 +182,15 @@ def measure(name, baseline):
         "`Auto`": timing(case, 10, rule=sps.Auto()),
     }
     if case.has_targets:
-        found["default rule"] = timing(case, 3)
+        found["default rule"] = timing(case, 5)
     if case.has_targets and baseline:
         found["default rule of the baseline"] = baseline_timing(name, baseline)
-    for method, own in found.items():
-        along = direction @ own.gradient
+    for method, timed in found.items():
+        along = direction @ timed.gradient
         if method in ("`Auto`", "default rule"):
             check(along, expected, 1e-8 * max(1, abs(expected)), f"{method} on {name}")
-        times = f"{own.first:.2f} s", f"{own.warm:.3f} s"
-        print_row(name, method, *times, f"{own.circuits:,}", f"{abs(along - expected):.0e}")
+        times = f"{timed.first:.2f} s", f"{timed.warm:.3f} s"
+        print_row(name, method, *times, f"{timed.circuits:,}", f"{abs(along - expected):.0e}")
     return case, found
 
 
@@ -178,9 +201,8 @@ def report(name, case, found):
         )
 
     stock, auto = found["backpropagation"], found["`Auto`"]
-    row(
-        "`Auto` / backpropagation, warm", auto.warm / stock.warm, "≤ 5", auto.warm <= 5 * stock.warm
-    )
+    ratio = auto.warm / stock.warm
+    row("`Auto` / backpropagation, warm", ratio, f"≤ {case.most_ratio}", ratio <= case.most_ratio)
     row(
         "`Auto` / backpropagation, first",
         auto.first / stock.first,
@@ -190,6 +212,15 @@ def report(name, case, found):
     if old := found.get("default rule of the baseline"):
         ratio = old.warm / found["default rule"].warm
         row("default rule: baseline / ours", round(ratio), "≥ 10", ratio >= 10)
+
+
+def report_growth(name, small, large):
+    """Each size is a case with its timings."""
+    weights = large[0].parameters[0].size / small[0].parameters[0].size
+    for method in ("`Auto`", "default rule"):
+        ratio = large[1][method].warm / small[1][method].warm
+        what = f"{method}, larger / smaller"
+        print_row(name, what, f"{ratio:.3g}", f"≤ {weights:.0f}", verdict(ratio <= weights))
 
 
 def main():
@@ -204,6 +235,9 @@ def main():
     print_header("program", "ratio", "measured", "target", "")
     for name, (case, found) in results.items():
         report(name, case, found)
+    for name, pair in NETWORKS.items():
+        if pair.keys() <= results.keys():
+            report_growth(name, *map(results.get, pair))
 
 
 if __name__ == "__main__":

@@ -79,7 +79,7 @@ def _lift_for_framework(
 ) -> Tapes:
     """Lift the forward tape of a ``diff_method``. What the framework traces is trainable."""
     # argnum counts the numbers as they were written, so then all stay on the tape.
-    marks = replace(TRACED, merges=argnum is None)
+    marks = replace(TRACED, merges=argnum is None, keeps_arrays=argnum is None)
     tapes, postprocess = _lifted(tape, marks, _parse(device, options), device, argnum is not None)
     with quietly():
         tapes = list(map(in_one_framework, tapes))

@@ -28,6 +28,7 @@ class Marks:
     trains: Callable[[Tensor], bool]
     keeps: Callable[[Tensor], bool]
     merges: bool = False  # whether a number that stands in many terms is one variable
+    keeps_arrays: bool = False  # whether an array of a pulse stays one parameter
 
 
 TRACED = Marks(arrays.is_traced, arrays.is_traced, True)  # under diff_method the framework decides

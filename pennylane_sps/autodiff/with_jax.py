@@ -18,6 +18,7 @@ from ..arrays import Tensor
 from ..devices.seeds import traced_key, with_key
 from ..host.execution import result_structs
 from ..host.recording import quietly
+from ..jacobian.columns import is_pulse_array, num_rows
 from ..plan import refusals
 from ..tapes.values import with_values
 from .execution import Orders, Output, by_output, outputs_of
@@ -70,11 +71,19 @@ class _Call:
         parameters = self._inputs.parameters(moving)
         refusals.check_order(len(orders) + 1, self._runner.max_diff)
         self._check(parameters, primals[1:])
+        if orders and any(map(self._holds_pulse_array, (*orders, parameters))):
+            raise refusals.pulse_differentiated_twice()
         tower = self.tower((*orders, parameters))(*primals)
-        # An array gets this far only if it cannot change the results, so its sum can stand for it.
-        moves = {self._inputs.places[k]: x.sum().real if x.ndim else x for k, x in moving.items()}
+        moves = {self._inputs.places[position]: tangent for position, tangent in moving.items()}
+
+        def rows(number: int, index: int) -> Tensor:
+            """Any array but a pulse's gets this far only if it cannot change the results."""
+            move = moves[Place(number, index)]
+            is_one_row = move.ndim and not is_pulse_array(self._tapes[number], index)
+            return move.sum().real if is_one_row else move
+
         directions = [
-            jnp.stack([moves[Place(number, index)] for index in indices]) if indices else None
+            jnp.hstack([rows(number, index) for index in indices]) if indices else None
             for number, indices in enumerate(parameters)
         ]
 
@@ -89,6 +98,10 @@ class _Call:
             {output: change(output, value, derivatives) for output, value in values.items()}
             for values, derivatives in zip(lower, upper, strict=True)
         ]
+
+    def _holds_pulse_array(self, parameters: Parameters) -> bool:
+        pairs = zip(self._tapes, parameters, strict=True)
+        return any(is_pulse_array(tape, index) for tape, indices in pairs for index in indices)
 
     def _check(self, parameters: Parameters, values: Sequence[Tensor]) -> None:
         """Refuse what can be told while JAX traces. From a callback, XLA would bury the error."""
@@ -168,7 +181,8 @@ class _Call:
         results = by_output(tapes, [result_structs(tape, self._runner.device) for tape in tapes])
 
         def table(output: Output, level: Orders) -> Any:
-            sizes = [len(parameters[output.tape]) for parameters in reversed(level)]
+            count = partial(num_rows, tapes[output.tape])
+            sizes = [sum(map(count, parameters[output.tape])) for parameters in reversed(level)]
             result = results[output]
             return jax.ShapeDtypeStruct((*sizes, math.prod(result.shape)), result.dtype)
 

@@ -21,16 +21,16 @@ from ..plan.planner import Plan
 from ..plan.readout import Readout, has_gradient
 from ..plan.sharing import Form
 from ..plan.sites import Site
-from ..plan.tangents import tangents_for
 from ..rules.base import Replacement
 from ..sampling.counts import Sampling, SplitTimes
 from ..sampling.nodes import share_out
 from ..sampling.paths import Path, Point
 from ..tapes.postprocessing import joined
+from .columns import Columns
 from .sums import WeightedSum, slopes_of
 
 # For each entry of the shot vector and each measurement, a table with a row for each trainable
-# parameter and a column for each number of the result. None if the measurement has no gradient.
+# number and a column for each number of the result. None if the measurement has no gradient.
 Tables = list[list[Tensor | None]]
 
 
@@ -58,10 +58,10 @@ class Jacobian:
         rounding: float = 0.0,
     ) -> None:
         self._tape, self._device = tape, device
-        self._num_columns = len(tape.trainable_params)
         self._shot_counts: list[int | None] = list(tape.shots) or [None]
-        columns = set(range(self._num_columns) if chosen is None else chosen)
-        tangents = tangents_for(tape, lambda p: ([p], [1.0]) if p in columns else ([], []))
+        everything = range(len(tape.trainable_params))
+        self._columns = Columns(tape, set(everything if chosen is None else chosen))
+        tangents = self._columns.tangents
         rounding = max(rounding, rounding_error(device, is_amplified=form is Form.LIVE))
         with quietly():
             self._readout = readout = Readout(tape, tangents)
@@ -167,16 +167,17 @@ class Jacobian:
         shots: int | None,
     ) -> list[Tensor | None]:
         """The table of each measurement, for one entry of the shot vector."""
-        slopes = slopes_of(sums, values, len(self._readout.shifted), self._num_columns)
-        derivatives = self._readout.derivatives(slopes, plain, self._num_columns)
+        slopes = slopes_of(sums, values, len(self._readout.shifted), self._columns.count)
+        derivatives = self._readout.derivatives(slopes, plain, self._columns.count)
         tables: list[Tensor | None] = []
         for mp, table in zip(self._tape.measurements, derivatives, strict=True):
             if not has_gradient(mp):
-                table = None
-            elif qml.math.ndim(table) < 2:  # no circuit has told how many numbers the result has
+                tables.append(None)
+                continue
+            if qml.math.ndim(table) < 2:  # no circuit has told how many numbers the result has
                 size = math.prod(result_shape(self._tape, mp, shots, self._device))
-                table = arrays.add(table, np.zeros((self._num_columns, size)))
-            tables.append(table)
+                table = arrays.add(table, np.zeros((self._columns.count, size)))
+            tables.append(self._columns.in_rows(table))
         return tables
 
 

@@ -54,9 +54,15 @@ def _zoomed(functions: Functions, times: np.ndarray) -> tuple[np.ndarray, _Valle
 
 
 def _valleys(values: np.ndarray) -> _Valleys:
-    padded = np.pad(np.hstack([values, -values]), ((2, 2), (0, 0)), constant_values=np.inf)
-    rows, columns = np.nonzero((padded[2:-2] < padded[1:-3]) & (padded[2:-2] <= padded[3:-1]))
-    near = padded[rows + np.arange(5)[:, None], columns]
+    """The minima of the columns of ``values``, then of their negatives. An end can be one too."""
+    count, width = values.shape
+    is_bottom = np.ones((2, count, width), dtype=bool)
+    is_bottom[0, 1:], is_bottom[1, 1:] = values[1:] < values[:-1], values[1:] > values[:-1]
+    is_bottom[0, :-1] &= values[:-1] <= values[1:]
+    is_bottom[1, :-1] &= values[:-1] >= values[1:]
+    is_negated, rows, columns = np.unravel_index(np.flatnonzero(is_bottom), is_bottom.shape)
+    around = rows + np.arange(-2, 3)[:, None]
+    near = (1 - 2 * is_negated) * values[np.clip(around, 0, count - 1), columns]
+    near[(around < 0) | (around >= count)] = np.inf
     walls = np.minimum(near[:2].max(axis=0), near[3:].max(axis=0))
-    is_inner = (rows > 0) & (rows < len(values) - 1)
-    return _Valleys(rows, columns % values.shape[1], near[2], walls, is_inner)
+    return _Valleys(rows, columns, near[2], walls, (rows > 0) & (rows < count - 1))

@@ -19,9 +19,9 @@ from ..kernels.pauli import MAX_DENSE_WIRES
 from ..lowering.choice import Lowering
 from ..pulses.base import Pulse
 from ..pulses.evolution import PulseEvolution
-from ..pulses.program import NAME, Program, not_unitary
+from ..pulses.program import NAME, NOT_HERMITIAN, Program, not_unitary
 from ..pulses.rydberg import AnalogEvolution, Drive, refuse_to_integrate
-from ..pulses.shapes import entries, trace
+from ..pulses.shapes import real_variables, trace
 from .drives import read_drive
 
 Variables = list[tuple[Tensor, bool]]  # arrays, and whether each is trainable
@@ -43,9 +43,13 @@ def lift_pulse(
     else:
         program, captured = read_drive(op, device)
         kind, others = AnalogEvolution, _closed_over(captured, marks)
-    scalars = [(own, trains) for array, trains in variables + others for own in entries(array)]
-    scalars += [(end, arrays.is_traced(end)) for end in ends[:: (-1) ** len(wrappers)]]
-    values, trainable = zip(*scalars, strict=True)
+    data = [
+        (datum, trains)
+        for array, trains in variables + others
+        for datum in real_variables(array, marks.keeps_arrays)
+    ]
+    data += [(end, arrays.is_traced(end)) for end in ends[:: (-1) ** len(wrappers)]]
+    values, trainable = zip(*data, strict=True)
     gate = kind(*values, wires=op.wires, program=program, lowering=lowering)
     return gate, list(trainable)
 
@@ -122,7 +126,7 @@ def _program(op: Operator, marks: Marks) -> tuple[Program, Variables]:
     shapes.inspect()
     matrix = np.array(rows)
     # With nothing to cancel it, an imaginary part is known to be wrong before the values are.
-    spoils = np.abs(matrix.imag) > 1e-6 * np.abs(matrix).max()
+    spoils = np.abs(matrix.imag) > NOT_HERMITIAN * np.abs(matrix).max()
     is_real = len(rows) == len(polynomial.monomials) and not reader.values
     if is_real and (spoils.sum(axis=0) == 1).any():
         raise not_unitary()

@@ -53,12 +53,13 @@ def check_hidden_values(
         if index not in tangents:
             continue
         for row in np.flatnonzero(tangents[index].matrix).tolist():
-            if qml.math.ndim(op.data[row]):
+            if qml.math.ndim(op.data[row]) and not isinstance(op, Pulse):
                 raise untrainable_noise() if isinstance(op, NoisyEvolution) else no_rule(op, row)
         if isinstance(op, Pulse):
             check_wires(tape, options, device)
+            by_entry = tangents[index].matrix.repeat(list(map(np.size, op.data)), axis=0)
             with suppress(HiddenValues):
-                options.rule.recipes_or_refusal(op, tangents[index].matrix, Conditions(0.0))
+                options.rule.recipes_or_refusal(op, by_entry, Conditions(0.0))
 
 
 def check_shadows(tape: QuantumScript) -> None:
@@ -86,6 +87,13 @@ def check_order(order: int, max_diff: int) -> None:
         )
     if order > 2:
         raise past_second_order()
+
+
+def pulse_differentiated_twice() -> ValueError:
+    return ValueError(
+        "The gradient of ParametrizedEvolution cannot be differentiated again. Slice the pulse "
+        "with sps.piecewise_evolution."
+    )
 
 
 def past_second_order() -> ValueError:

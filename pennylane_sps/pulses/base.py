@@ -8,12 +8,14 @@ from typing import Any, Self
 import numpy as np
 from pennylane.operation import Operator
 from pennylane.wires import WiresLike
+from scipy import sparse
 
 from .. import arrays
 from ..arrays import Tensor
 from ..gates.base import Gate, Term, Unsupported
 from ..lowering.choice import Lowering
 from .program import NAME
+from .shapes import Matrix
 
 
 class HiddenValues(ValueError):
@@ -21,7 +23,10 @@ class HiddenValues(ValueError):
 
 
 class Pulse(Gate):
-    """A pulse between two times; backwards if the start is the later one."""
+    """A pulse between two times. It runs backwards if the start is the later one.
+
+    A parameter may be a vector. The rows of a matrix of tangents then count its entries.
+    """
 
     is_differentiable_twice = False
 
@@ -47,16 +52,29 @@ class Pulse(Gate):
 
     @cached_property
     def values(self) -> np.ndarray:
-        """The parameters, the start and the stop among them."""
+        """The entries of all the parameters in one vector, which ends with the start and stop."""
         if arrays.is_abstract(*self.data):
             raise HiddenValues(
                 f"{NAME} cannot be differentiated while jax.jit hides its values. Put the jit "
                 "around jax.grad of a QNode with diff_method, on a device with an integer seed."
             )
-        values = np.array([arrays.to_numpy(datum) for datum in self.data], dtype=float)
+        values = np.hstack([arrays.to_numpy(datum) for datum in self.data], dtype=float)
         if not np.isfinite(values).all():
             raise ValueError(f"{NAME} has a NaN or infinite parameter or time. Check its inputs.")
         return values
+
+    @property
+    def ndim_params(self) -> tuple[int, ...]:
+        return *(getattr(datum, "ndim", 0) for datum in self.data[:-2]), 0, 0
+
+    def independent_entries(self, entries: np.ndarray) -> tuple[np.ndarray, Matrix]:
+        """Of some ascending indices into `values`, a few whose derivatives determine the others.
+
+        Returns:
+            The few, and a matrix of the shape ``(entry, few)`` that turns the derivatives by the
+            few into those by all.
+        """
+        return entries, sparse.eye_array(len(entries))
 
     def adjoint(self) -> Self:
         return self.between(self.stop, self.start)

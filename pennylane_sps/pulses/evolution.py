@@ -5,6 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 from pennylane.operation import Operator
 from pennylane.wires import Wires
+from scipy import sparse
 
 from ..algebra.polynomial import support
 from ..arrays import Tensor
@@ -13,6 +14,7 @@ from ..gates.simulation import simulated
 from ..host.recording import decomposes_in_graph
 from .program import Program
 from .shaped import Integrated, ShapedEvolution
+from .shapes import Matrix
 from .slopes import Slopes
 from .waveform import Waveform
 
@@ -66,6 +68,14 @@ class PulseEvolution(Integrated):
             slopes = self.program.slopes(self.values[:-2], window, tangents[:-2], of_window)
             self._known_slopes[key] = slopes
         return self._known_slopes[key]
+
+    def independent_entries(self, entries: np.ndarray) -> tuple[np.ndarray, Matrix]:
+        variables, ends = np.split(entries, [np.searchsorted(entries, len(self.values) - 2)])
+        window = np.sort(self.values[-2:])
+        kept, weights = self.program.independent_variables(self.values[:-2], window, variables)
+        if ends.size:
+            weights = sparse.block_diag([weights, np.eye(ends.size)])
+        return np.append(kept, ends), weights
 
     def derivative_terms(self, tangents: np.ndarray) -> list[Term]:
         return self._slopes(tangents).terms(self.values[-1], self._sign)

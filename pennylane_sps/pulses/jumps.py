@@ -18,7 +18,7 @@ from ..arrays import Tensor
 from ..kernels.envelope import Envelope, margin
 from .interpreter import Interpreter
 from .landmarks import Landmarks
-from .shapes import FEW, Code, Shapes
+from .shapes import FEW, Code, Matrix, Shapes
 
 _ROUNDING = 1e-12  # a step this small, beside the numbers it is the difference of, is none
 _NEAR = np.finfo(float).eps ** 0.5  # of the window: between the rounding of a time and a feature
@@ -55,7 +55,7 @@ def inside(shapes: Shapes, fitted: Envelope) -> np.ndarray:
 
 
 def kicks(
-    landmarks: Landmarks, tangents: np.ndarray, fitted: Envelope
+    landmarks: Landmarks, tangents: Matrix, fitted: Envelope
 ) -> tuple[np.ndarray, np.ndarray]:
     """The jumps that move along the columns of ``tangents``, which has a row for each variable.
 
@@ -150,7 +150,7 @@ def _sizes(before: _Probe, after: _Probe, widths: np.ndarray) -> np.ndarray:
 
 
 def _leads(
-    landmarks: Landmarks, lows: np.ndarray, steps: list[_Step], tangents: np.ndarray
+    landmarks: Landmarks, lows: np.ndarray, steps: list[_Step], tangents: Matrix
 ) -> Iterator[np.ndarray]:
     """For each step, how fast it moves to earlier times along each column: ``∂g/∂θ / ∂g/∂t``."""
     if not all(step.causes.size for step in steps):

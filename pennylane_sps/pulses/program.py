@@ -4,19 +4,25 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ..kernels import envelope
+from ..kernels.envelope import Envelope
 from ..kernels.pauli import Words
 from . import jumps
+from .derivatives import Derivatives
 from .landmarks import Landmarks
 from .shapes import Shapes
-from .slopes import Slopes, generic
+from .slopes import Slopes
 from .waveform import Unique, Waveform
 
 NAME = "ParametrizedEvolution"
 
 _INSTANT = 1e-9  # of a time: far above the resolution of a fit, and far below any feature
-_UNDERFLOW = 1e-100  # as good as 0 in any unit, while its square and its inverse are still numbers
+_SHORTEST = 1e-100  # an instant at the time 0, in any unit; its square is still a number
+NOT_HERMITIAN = (
+    1e-6  # an imaginary part, beside the real ones, that single precision cannot explain
+)
+_FIT_ERROR = 1e-10  # of a shape, beside its largest value
 
 
 def not_unitary() -> ValueError:
@@ -26,35 +32,52 @@ def not_unitary() -> ValueError:
     )
 
 
+@dataclass
+class _Fit:
+    """What is known of a program at one point, which the forward circuit and the gradient share."""
+
+    landmarks: Landmarks
+    waveform: Waveform
+    by_variable: tuple[np.ndarray, Derivatives] | None = None  # some variables, and a column each
+
+
 @dataclass(frozen=True, eq=False)
 class Program(Unique):
     """``H(t) = Σ_j shapes_j(variables, t) Σ_k matrix[j, k] · words[k]``.
 
-    The shapes are real, so the imaginary parts of the matrix must cancel in the sum.
+    The shapes are real, so the imaginary parts of the matrix must cancel in the sum. In the
+    methods, ``values`` is the vector of the variables, and ``window`` the pulse's two ends.
     """
 
     words: Words
     matrix: np.ndarray
     shapes: Shapes
-    written: Any  # makes the user's own operation from the variables and a window, if it can
+    written: Any  # makes the user's own operation from the variables and a window; or None
     solver_options: dict
-    _latest: dict[bytes, tuple[Landmarks, Waveform]] = field(default_factory=dict, repr=False)
+    _latest: dict[bytes, _Fit] = field(default_factory=dict, repr=False)
 
     def waveform(self, values: np.ndarray, window: np.ndarray) -> Waveform:
-        """The Hamiltonian at these values of the variables, between the two times of ``window``."""
-        return self._fitted(values, window)[1]
+        """The Hamiltonian at fixed values of the variables."""
+        return self._fit(values, window).waveform
 
-    def _fitted(self, values: np.ndarray, window: np.ndarray) -> tuple[Landmarks, Waveform]:
-        """The last result is kept, so that the forward circuit and the gradient share it."""
-        key = values.tobytes() + window.tobytes()
-        if (found := self._latest.get(key)) is None:
-            landmarks = Landmarks.of(self.shapes, values, *_with_duration(window))
-            fitted = landmarks.fit()
-            self._check_hermitian(fitted)
-            found = landmarks, Waveform(self.words, self.matrix.real, fitted, self.solver_options)
-            self._latest.clear()
-            self._latest[key] = found
-        return found
+    def independent_variables(
+        self, values: np.ndarray, window: np.ndarray, variables: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | sparse.sparray]:
+        """Of the variables with these indices, a few whose derivatives determine all the others.
+
+        Returns:
+            The indices of the few, and a matrix of the shape ``(variable, few)`` that turns the
+            derivatives by the few into those by all.
+        """
+        fit, count = self._fit(values, window), len(variables)
+        ones = np.ones(count), (variables, np.arange(count))
+        derivatives = self._derivatives(fit, window, sparse.csr_array(ones, (len(values), count)))
+        kept, weights = derivatives.independent_columns()
+        fit.by_variable = (
+            variables[kept],
+            derivatives.along(sparse.eye_array(count).tocsc()[:, kept]),
+        )
+        return variables[kept], weights
 
     def slopes(
         self, values: np.ndarray, window: np.ndarray, tangents: np.ndarray, of_window: np.ndarray
@@ -67,52 +90,49 @@ class Program(Unique):
             tangents: how the variables move, with the shape ``(variable, column)``.
             of_window: how the two ends move, with the shape ``(2, column)``.
         """
-        landmarks, forward = self._fitted(values, window)
-        fitted, sizes = forward.envelope, (len(self.matrix), tangents.shape[1])
-        if tangents.any() and window[0] < window[1]:
-            fitted, series = self._fit_with_slopes(landmarks, tangents)
-            times, kicks = jumps.kicks(landmarks, tangents, fitted)
-        else:
-            series = np.zeros((*fitted.series.shape[:2], *sizes))
-            times, kicks = np.zeros(0), np.zeros((0, *sizes))
+        fit = self._fit(values, window)
+        fitted, series, times, kicks = self._derivatives(fit, window, sparse.csr_array(tangents))
         # An end that moves out adds the Hamiltonian just inside it.
         at_ends = fitted(jumps.inside(self.shapes, fitted)) * [[-1], [1]]
         low, high = at_ends[:, None, :, None] * of_window[:, None, None, :]
         times, kicks = np.array([window[0], *times, window[1]]), np.concatenate([low, kicks, high])
         moves = kicks.any(axis=(1, 2))
         waveform = Waveform(self.words, self.matrix.real, fitted, self.solver_options)
-        return Slopes(forward, waveform, series, times[moves], kicks[moves])
+        return Slopes(fit.waveform, waveform, series, times[moves], kicks[moves])
 
-    def _fit_with_slopes(
-        self, landmarks: Landmarks, tangents: np.ndarray
-    ) -> tuple[envelope.Envelope, np.ndarray]:
-        """The shapes, and the series of their derivatives: ``(panel, degree, function, column)``.
+    def _fit(self, values: np.ndarray, window: np.ndarray) -> _Fit:
+        key = values.tobytes() + window.tobytes()
+        if (fit := self._latest.get(key)) is None:
+            landmarks = Landmarks.of(self.shapes, values, *_with_duration(window))
+            fitted = landmarks.fit()
+            self._check_hermitian(fitted)
+            fit = _Fit(
+                landmarks, Waveform(self.words, self.matrix.real, fitted, self.solver_options)
+            )
+            self._latest.clear()
+            self._latest[key] = fit
+        return fit
 
-        The panels are chosen for one generic mixture of the derivatives, each scaled to the size 1.
-        That mixture has the jumps and the detail of them all.
-        """
+    def _derivatives(
+        self, fit: _Fit, window: np.ndarray, tangents: sparse.csr_array
+    ) -> Derivatives:
+        if not tangents.nnz or window[0] == window[1]:
+            return Derivatives.zero(fit.waveform.envelope, tangents.shape[1])
+        if fit.by_variable is not None:
+            variables, known = fit.by_variable
+            if (among_known := tangents[variables]).nnz == tangents.nnz:
+                return known.along(among_known)
+        return Derivatives.of(fit.landmarks, tangents)
 
-        def slopes(times: np.ndarray) -> np.ndarray:
-            return self.shapes.slopes(landmarks.values, times, tangents)
-
-        pieces = np.union1d(landmarks.switches, landmarks.window)
-        times = [envelope.scan_times(*landmarks.window), landmarks.peaks]
-        sizes = np.abs(slopes(np.concatenate([*times, (pieces[1:] + pieces[:-1]) / 2])))
-        sizes = sizes.max(axis=(0, 1))
-        mixture = tangents @ (generic(len(sizes)) / np.where(sizes > _UNDERFLOW, sizes, 1))
-        fitted = landmarks.fit(mixture)
-        series = fitted.resampled(lambda times: slopes(times).reshape(len(times), -1)).series
-        return fitted, series.reshape(*series.shape[:2], -1, len(sizes))
-
-    def _check_hermitian(self, fitted: envelope.Envelope) -> None:
+    def _check_hermitian(self, fitted: Envelope) -> None:
         if self.matrix.imag.any():
             sizes = fitted.peaks @ np.abs(self.matrix).max(axis=1)
             excess = np.abs(fitted.series @ self.matrix.imag).max(axis=(1, 2))
-            if (excess > 1e-6 * sizes + 1e-10 * sizes.max()).any():
+            if (excess > NOT_HERMITIAN * sizes + _FIT_ERROR * sizes.max()).any():
                 raise not_unitary()
 
 
 def _with_duration(window: np.ndarray) -> tuple[float, float]:
     """The window or, if it has no duration, an instant from its start on that can be fitted."""
     low, high = window
-    return low, high if high > low else low + max(_INSTANT * abs(low), _UNDERFLOW)
+    return low, high if high > low else low + max(_INSTANT * abs(low), _SHORTEST)

@@ -121,6 +121,10 @@ class ShapedEvolution(Integrated):
         return self.data[0] if len(self.data) > 2 else 0.0
 
     @property
+    def ndim_params(self) -> tuple[int, ...]:
+        return (0,) * len(self.data)  # an array of shifts is a batch
+
+    @property
     def span(self) -> tuple[float, float]:
         return tuple(self.waveform.envelope.edges[[0, -1]])
 

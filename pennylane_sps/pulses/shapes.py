@@ -15,11 +15,14 @@ from scipy import sparse
 
 from .. import arrays
 from ..arrays import Tensor
-from ..kernels.dips import GRID
+from ..kernels.envelope import DEGREE
 from .interpreter import Dependence, Findings, Interpreter, Value
 
 # JAX compiles anew for every shape of array, so the times are padded to chunks of these lengths.
-MANY, FEW = GRID, 66
+# They are 8 and 2 panels of a fit; the longer is for results with few numbers at each time.
+MANY, FEW = 8 * (DEGREE + 1), 2 * (DEGREE + 1)
+
+Matrix = np.ndarray | sparse.sparray
 
 _NUM_COMPILED = 128  # functions that are kept: a program needs up to eight
 
@@ -90,7 +93,7 @@ class Shapes:
         """The functions, with the shape ``(time, function)``."""
         return self.mapped(Code.__call__, MANY, [values], [times])
 
-    def slopes(self, values: np.ndarray, times: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+    def slopes(self, values: np.ndarray, times: np.ndarray, tangents: Matrix) -> np.ndarray:
         """The derivatives along the columns of ``tangents``: ``(time, function, column)``."""
         return self.derivatives(Code.__call__, self.num_functions, values, tangents, [times])
 
@@ -110,7 +113,7 @@ class Shapes:
         function: Callable,
         num_outputs: int,
         values: np.ndarray,
-        tangents: np.ndarray,
+        tangents: Matrix,
         rows: Sequence[np.ndarray],
     ) -> np.ndarray:
         """The derivatives of the vector ``function(code, values, *row)`` along ``tangents``.
@@ -119,22 +122,32 @@ class Shapes:
         costs about as much as the code itself. The result has the shape ``(row, output, column)``.
         """
         num_columns = tangents.shape[1]
-        if num_columns > num_outputs and (jacobian := self._pulled(function, values, rows)).size:
-            flat = jacobian.reshape(-1, len(values)) @ sparse.csr_array(tangents)
-            return flat.reshape(len(jacobian), num_outputs, num_columns)
+        if num_columns > num_outputs:
+            jacobian = self._by_reverse_mode(_pulled_back, FEW, [values], rows, function)
+            if jacobian is not None:
+                flat = jacobian.reshape(-1, len(values)) @ tangents
+                return flat.reshape(len(jacobian), num_outputs, num_columns)
         chunk = MANY if num_columns == 1 else FEW
-        return self.mapped(_pushed_forward, chunk, [values, tangents], rows, function)
+        dense = tangents if isinstance(tangents, np.ndarray) else tangents.toarray()
+        return self.mapped(_pushed_forward, chunk, [values, dense], rows, function)
 
-    def _pulled(
-        self, function: Callable, values: np.ndarray, rows: Sequence[np.ndarray]
-    ) -> np.ndarray:
-        """The Jacobian by reverse mode, or an empty array where only forward mode works."""
+    def largest_slopes(self, values: np.ndarray, times: np.ndarray, tangents: Matrix) -> np.ndarray:
+        """For each column, a bound on the absolute values of `slopes`, which need not be stored."""
+        if tangents.shape[1] > self.num_functions:
+            blocks = np.resize(times, (-(-len(times) // FEW), FEW))
+            by_block = self._by_reverse_mode(_largest_pulled_back, 1, [values], [blocks])
+            if by_block is not None:
+                return by_block.max(axis=0) @ abs(tangents)
+        return np.abs(self.slopes(values, times, tangents)).max(axis=(0, 1))
+
+    def _by_reverse_mode(self, *arguments: Any) -> np.ndarray | None:
+        """The result of `mapped`, or None where only forward mode gives the derivatives."""
         try:
-            jacobian = self.mapped(_pulled_back, FEW, [values], rows, function)
+            result = self.mapped(*arguments)
         except ValueError:  # JAX cannot pull back through a while_loop
-            return np.zeros(0)
+            return None
         # Reverse mode also carries a NaN out of the branch that jnp.where does not take.
-        return jacobian if np.isfinite(jacobian).all() else np.zeros(0)
+        return result if np.isfinite(result).all() else None
 
     def mapped(
         self,
@@ -164,7 +177,9 @@ class Shapes:
             calls = [(self.code.constants, shared, [row[part] for row in rows]) for part in chunks]
             compiled = self._compiled(function, static, calls[0])
             results = [compiled(*arguments) for arguments in calls]
-            return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+            return jax.tree.map(
+                lambda *parts: np.concatenate(list(map(np.asarray, parts)))[:count], *results
+            )
 
     def _key(self, function: Callable, static: tuple, example: tuple) -> Hashable:
         _, shared, rows = example
@@ -197,6 +212,12 @@ def _pulled_back(function: Callable, code: Code, values: Tensor, *row: Tensor) -
     import jax
 
     return jax.jacrev(lambda moved: function(code, moved, *row))(values)
+
+
+def _largest_pulled_back(code: Code, values: Tensor, times: Tensor) -> Tensor:
+    import jax
+
+    return abs(jax.vmap(partial(jax.jacrev(code), values))(times)).max(axis=(0, 1))
 
 
 def trace(function: Callable, arguments: Sequence[Tensor]) -> tuple[Shapes, list[Tensor]]:
@@ -239,12 +260,15 @@ def _num_variables(array: Any) -> int:
     return math.prod(array.shape) * (2 if array.dtype.kind == "c" else 1)
 
 
-def entries(array: Tensor) -> list[Tensor]:
-    """The real variables that an array stands for."""
+def real_variables(array: Tensor, keeps_arrays: bool) -> list[Tensor]:
+    """The real variables of an array, as numbers or, if it ``keeps_arrays``, as vectors."""
     if arrays.is_complex(array):
-        return entries(qml.math.real(array)) + entries(qml.math.imag(array))
+        parts = qml.math.real(array), qml.math.imag(array)
+        return [variable for part in parts for variable in real_variables(part, keeps_arrays)]
     if not qml.math.ndim(array):
         return [array]
+    if keeps_arrays and arrays.framework(array) == "jax" and array.size:
+        return [array.ravel()]
     if arrays.framework(array) == "jax" and not arrays.is_traced(array):
         return list(np.ravel(array))  # JAX is slow to index
     return list(qml.math.reshape(array, (-1,)))

@@ -15,6 +15,7 @@ from ..kernels.pauli import PauliSum, is_identity
 from ..kernels.taylor import chunks
 from ..sampling.nodes import gauss_nodes
 from ..sampling.paths import Point, Sum
+from .derivatives import generic
 from .timeline import PulseTerm, gauss_counts, gauss_rule, timeline
 from .waveform import Waveform
 
@@ -23,11 +24,6 @@ _PAUSE = 1 / 16  # of the window, in which a shifted pulse applies a kick
 
 _CELLS, _RULE = 24, gauss_nodes(3)  # of a panel, for the integral of a spectral range
 _BASIS = chebvander(2 * (np.arange(_CELLS)[:, None] + _RULE.positions).ravel() / _CELLS - 1, DEGREE)
-
-
-def generic(count: int) -> np.ndarray:
-    """Weights between 1 and 2 that no ordinary sum of terms cancels."""
-    return 1 + np.sqrt(np.arange(count) * np.e + 2) * 1000 % 1
 
 
 class Direction(NamedTuple):

@@ -31,8 +31,8 @@ def evolved(hamiltonian, times, state):
 def gradient(model, observable, x, step=2e-3):
     """From |0…0⟩. ``model(x)`` is a matrix as a function of time, and the times that it spans."""
 
-    def value(own):
-        state = evolved(*model(own), np.eye(len(observable))[0])
+    def value(point):
+        state = evolved(*model(point), np.eye(len(observable))[0])
         return np.real(state.conj() @ observable @ state)
 
     return differences(value, x, step)

@@ -100,8 +100,10 @@ def test_every_peak_of_a_comb_is_seen(comb, area):
 def test_a_peak_is_seen_at_any_place_and_width(name):
     (peak, area), rng = PEAKS[name], np.random.default_rng(0)
     qnode = ours(rotation(lambda p, t: 0.3 * peak((t - p[0]) / p[1]) / (p[1] * area)))
-    for own in zip(rng.uniform(0.1, 0.9, 40), 10 ** rng.uniform(-6, -2.5, 40), strict=True):
-        assert qnode(jnp.array(own)) == pytest.approx(np.cos(0.6), abs=1e-6)
+    for place_and_width in zip(
+        rng.uniform(0.1, 0.9, 40), 10 ** rng.uniform(-6, -2.5, 40), strict=True
+    ):
+        assert qnode(jnp.array(place_and_width)) == pytest.approx(np.cos(0.6), abs=1e-6)
 
 
 @pytest.mark.parametrize("width", [0.1, 1e-3])

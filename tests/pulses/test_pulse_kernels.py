@@ -18,10 +18,11 @@ def functions(t):
 def system(wires):
     rng = np.random.default_rng(wires)
     words = [
-        tuple("".join(rng.choice(list(own), wires)) for _ in range(4)) for own in ("IZX", "IXYZ")
+        tuple("".join(rng.choice(list(letters), wires)) for _ in range(4))
+        for letters in ("IZX", "IXYZ")
     ]
-    sums = [PauliSum(own, rng.normal(size=4)) for own in words]
-    first, second = (own.dense() for own in sums)
+    sums = [PauliSum(group, rng.normal(size=4)) for group in words]
+    first, second = (operator.dense() for operator in sums)
 
     def hamiltonian(shift):
         return lambda t: first + functions(t) @ [0, 1, 0, shift] * second

@@ -189,7 +189,7 @@ def test_shifts_as_native_pulses():
         return np.real(state.conj() @ z0 @ state)
 
     expected = gradient(lambda x: (lambda t: z0 + x[int(2 * t)] * x0, [0, 0.5, 1]), z0, [0.8, -0.3])
-    assert np.array(recombine([value(own[0]) for own in tapes])) == pytest.approx(
+    assert np.array(recombine([value(shifted[0]) for shifted in tapes])) == pytest.approx(
         expected, abs=1e-3
     )
 

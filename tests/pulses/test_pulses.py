@@ -53,7 +53,7 @@ def pulse_circuit(name, wrap=None):
         qml.CNOT([0, 1])
         return qml.expval(Y(0) + Z(1))
 
-    return circuit, [jnp.array(own) for own in (*parameters, 0.3)]
+    return circuit, [jnp.array(value) for value in (*parameters, 0.3)]
 
 
 def flat(tree):
@@ -106,7 +106,7 @@ def test_a_native_device_gets_the_hamiltonian_as_it_was_written():
 
 def test_pulse_programs_in_single_precision():
     circuit, parameters = pulse_circuit("smooth")
-    _, unflatten = jax.flatten_util.ravel_pytree([own.astype("float32") for own in parameters])
+    _, unflatten = jax.flatten_util.ravel_pytree([array.astype("float32") for array in parameters])
     found = jacobian(
         ours(lambda x: circuit(unflatten(x)), sampler="gauss"), flat(parameters), "jit", 32
     )
@@ -127,7 +127,7 @@ def test_a_slice_that_no_split_time_reached_has_no_error_bar():
 def test_sampled_pulse_gradients_are_unbiased():
     circuit, parameters = pulse_circuit("piecewise")
     qnode = ours(circuit, shots=[20] * 200, num_samples=2, seed=0)
-    samples = np.array([flat(own) for own in sps.stochastic_shift(qnode)(parameters)])
+    samples = np.array([flat(gradient) for gradient in sps.stochastic_shift(qnode)(parameters)])
     assert is_unbiased(samples, ode_truth("piecewise"))
     assert not is_unbiased(samples / 2, ode_truth("piecewise"))
 

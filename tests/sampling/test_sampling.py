@@ -205,9 +205,9 @@ def test_split_times_are_fresh_under_jit(seed):
 
     @jax.jit
     def gradient(x, key):
-        own = {"key": jax.random.PRNGKey, "traced key": lambda _: key}.get(seed, int)
+        make_seed = {"key": jax.random.PRNGKey, "traced key": lambda _: key}.get(seed, int)
         with jax.ensure_compile_time_eval():
-            device = qml.device("default.qubit", seed=own(0))
+            device = qml.device("default.qubit", seed=make_seed(0))
         qnode = ours(cross_resonance, device, num_samples=1, seed=rng)
         return sps.stochastic_shift(qnode)(x) if seed == "transform" else jax.grad(qnode)(x)
 
