@@ -18,6 +18,8 @@ from .rules.insertion import PauliInsertion
 from .rules.nyquist import Nyquist
 from .rules.overshifted import Overshifted
 from .rules.reflection import Reflection
+from .training.api import minimize
+from .training.outcome import MinimizeResult
 from .transform import stochastic_shift
 
 _drop_in.install()
@@ -33,6 +35,7 @@ __all__ = [
     "HadamardTest",
     "JobFailedError",
     "LindbladEvolution",
+    "MinimizeResult",
     "Nyquist",
     "Overshifted",
     "PauliInsertion",
@@ -44,6 +47,7 @@ __all__ = [
     "gate_fidelity",
     "grad",
     "metric_tensor",
+    "minimize",
     "piecewise_evolution",
     "stochastic_shift",
 ]

@@ -168,8 +168,10 @@ class Recording:
         args = self._args if args is None else args
         return _numbers(self._replay(args, in_framework(values, self.framework), check))
 
-    def derivatives(self, values: np.ndarray, check: Check = Check.NONE) -> Derivatives:
-        """The cost's result and its first derivatives at these values."""
+    def derivatives(
+        self, values: np.ndarray, check: Check = Check.NONE, flat: np.ndarray | None = None
+    ) -> Derivatives:
+        """The cost's result and its first derivatives at these values, and flat arguments."""
         arguments, results = self.arguments, []
         assert arguments is not None
 
@@ -179,9 +181,8 @@ class Recording:
             results.append(_numbers(result))
             return flattened(leaves_of(result), self.framework)
 
-        both = jacobian(
-            outputs, np.concatenate([arguments.flat, values]), self.framework, arguments.leaves
-        )
+        point = np.concatenate([arguments.flat if flat is None else flat, values])
+        both = jacobian(outputs, point, self.framework, arguments.leaves)
         return Derivatives(results[0], both[:, : arguments.size], both[:, arguments.size :])
 
     def slopes(self, values: np.ndarray) -> np.ndarray | csr_array:

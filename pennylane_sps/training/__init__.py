@@ -1,0 +1,1 @@
+"""`minimize`: a trained result for a given bill of shots and circuits."""
