@@ -20,9 +20,9 @@ def main():
         ("sps.Auto()", sps.Auto()),
     ):
         runs = [case.runs(3, int(shots), rule=rule) for shots in BUDGETS]
-        check_scores([case.scores(own) for own in runs], name)
-        errors = [np.mean([run.std_error for run in own]) for own in runs]
-        circuits = sorted({own[0].num_circuits for own in runs})
+        check_scores([case.scores(repeats) for repeats in runs], name)
+        errors = [np.mean([run.std_error for run in repeats]) for repeats in runs]
+        circuits = sorted({repeats[0].num_circuits for repeats in runs})
         span = f"{circuits[0]}" + f" to {circuits[-1]:,}" * (len(circuits) > 1)
         axes.loglog(BUDGETS, errors, "o-", label=f"{name}: {span} circuits")
     differences = [case.central_difference(shots) ** 0.5 for shots in BUDGETS]

@@ -4,7 +4,7 @@ Both the circuits and their weights depend on the parameters. Whichever framewor
 follows those dependencies here, on plain numbers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import autograd
 import numpy as np
@@ -59,11 +59,9 @@ class SecondOrderExecution(Execution):
             return arrays.concatenate(parts)
 
         origin = np.zeros((len(self.tapes), max(map(len, second))))
-        pull_back, flat = autograd.core.make_vjp(jacobians, origin)
-        # The pull-back is linear, so its own pull-back is the derivative along a direction. No
-        # tape depends on another's row, so one direction moves a parameter of every tape.
-        push_forward, _ = autograd.core.make_vjp(pull_back, np.zeros_like(flat))
-        slopes = np.array([push_forward(origin + unit) for unit in np.eye(origin.shape[1])])
+        pull_back, _ = autograd.core.make_vjp(jacobians, origin)
+        owners = np.repeat([output.tape for output in outputs], sizes)
+        slopes = _slopes(pull_back, owners, origin)
         for output, block in zip(outputs, np.split(slopes, np.cumsum(sizes)[:-1], 1), strict=True):
             ones, twos = first[output.tape], second[output.tape]
             table = block[: len(twos)].reshape(len(twos), len(ones), -1)
@@ -87,6 +85,21 @@ class SecondOrderExecution(Execution):
         execution = Execution(circuits, self.runner, in_hessian=True)
         results = through_autograd(execution, Inputs(circuits, "autograd", None))
         return dict(zip(built, combine(nested(circuits, results)), strict=True))
+
+
+def _slopes(pull_back: Callable, owners: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """The derivatives of a vector, of the shape ``(columns of origin, entries of the vector)``.
+
+    Entry ``k`` depends only on the row ``owners[k]`` of the argument, and ``owners`` is sorted. So
+    one pass serves an entry or a column of every row, and we go by whichever are fewer.
+    """
+    ranks = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    if ranks.max() < origin.shape[1]:
+        passes = np.array([pull_back(1.0 * (ranks == rank)) for rank in range(ranks.max() + 1)])
+        return passes[ranks, owners].T
+    # The pull-back is linear, so its own pull-back is the derivative along a direction.
+    push_forward, _ = autograd.core.make_vjp(pull_back, np.zeros(len(owners)))
+    return np.array([push_forward(origin + unit) for unit in np.eye(origin.shape[1])])
 
 
 def live_jacobian(tape: QuantumScript, indices: Sequence[int], runner: Runner) -> Jacobian:

@@ -37,7 +37,7 @@ class _Generator:
 
     @property
     def basis(self) -> list[Operator]:
-        letters = [max(own) for own in zip(*self.words, strict=True)]  # I sorts first
+        letters = [max(on_wire) for on_wire in zip(*self.words, strict=True)]  # I sorts first
         return [
             qml.Hadamard([wire]) if letter == "X" else qml.RX(np.pi / 2, [wire])
             for letter, wire in zip(letters, self.wires, strict=True)
@@ -45,7 +45,7 @@ class _Generator:
         ]
 
     def values(self, order: Wires) -> np.ndarray:
-        """For each outcome on those wires."""
+        """The generator's eigenvalue for each outcome of measuring the wires in this order."""
         bits = [1 << (len(order) - 1 - order.index(wire)) for wire in self.wires]
         masks = np.array([[letter != "I" for letter in word] for word in self.words]) @ bits
         odd = np.bitwise_count(np.arange(2 ** len(order))[:, None] & masks) & 1
@@ -53,13 +53,14 @@ class _Generator:
 
 
 def _generator(site: Site) -> _Generator | None:
+    """The generator of an ordinary rotation whose words share a basis. Otherwise None."""
     op = site.op
     if isinstance(op, Gate) or len(op.data) != 1 or not (op.has_generator and is_simple(op)):
         return None
     observable = Observable(op.generator(), None)
     kept = np.flatnonzero(observable.polynomial.moves_state)
     words = [observable.polynomial.words[k] for k in kept]
-    if not words or any(len(set(own) - {"I"}) > 1 for own in zip(*words, strict=True)):
+    if not words or any(len(set(on_wire) - {"I"}) > 1 for on_wire in zip(*words, strict=True)):
         return None
     return _Generator(site.index, observable.wires, words, observable.coefficients[kept])
 
@@ -75,26 +76,28 @@ class Rotations:
         aux: Hashable | None,
     ) -> None:
         self._operations, self._aux = operations, aux
-        found = [own for own in map(_generator, sites) if own is not None]
-        layers = [list(own) for _, own in groupby(found, lambda own: layer_of[own.index])]
-        self._layers = [own for own in layers if len(_wires(own)) <= _MAX_LAYER_WIRES]
-        self._layer_of = {own.index: k for k, layer in enumerate(self._layers) for own in layer}
+        generators = filter(None, map(_generator, sites))
+        groups = groupby(generators, lambda generator: layer_of[generator.index])
+        layers = [list(group) for _, group in groups]
+        self._layers = [layer for layer in layers if len(_wires(layer)) <= _MAX_LAYER_WIRES]
+        self._layer_of = {gate.index: k for k, layer in enumerate(self._layers) for gate in layer}
 
     def covers(self, first: int, second: int) -> bool:
+        """Whether a covariance gives the entry of the gates at these two places."""
         layers = self._layer_of.get(first), self._layer_of.get(second)
         return None not in layers and (self._aux is not None or layers[0] == layers[1])
 
     def _earlier(self, layer: int) -> list[_Generator]:
-        return [own for early in self._layers[:layer] for own in early if self._aux is not None]
+        return [gate for early in self._layers[:layer] for gate in early if self._aux is not None]
 
     @property
     def num_circuits(self) -> int:
         layers = range(len(self._layers))
-        return len(layers) + sum(len(own.words) for k in layers for own in self._earlier(k))
+        return len(layers) + sum(len(gate.words) for k in layers for gate in self._earlier(k))
 
     def _before(self, layer: list[_Generator]) -> dict[int, Operator]:
         """The operations that lead up to a layer."""
-        members, reached, found = {own.index for own in layer}, set[Hashable](), {}
+        members, reached, found = {gate.index for gate in layer}, set[Hashable](), {}
         for index, op in enumerate(self._operations[: layer[-1].index]):
             if index in members or not reached.isdisjoint(op.wires):
                 reached.update(op.wires)
@@ -110,8 +113,8 @@ class Rotations:
     def _request(self, number: int, batch: Batch, shots: int | None) -> Callable:
         layer = self._layers[number]
         wires, before = _wires(layer), self._before(layer)
-        basis = [gate for own in layer for gate in own.basis]
-        values = np.array([own.values(wires) for own in layer])
+        basis = [gate for generator in layer for gate in generator.basis]
+        values = np.array([generator.values(wires) for generator in layer])
 
         def add(operations: list[Operator], measured: list) -> int:
             family = Family(lambda _: operations, [qml.probs(wires=measured)], _whole, False)
@@ -122,12 +125,15 @@ class Rotations:
             turn = qml.Hadamard([self._aux])
             test = [turn, *controlled_word(word, early.wires, self._aux), turn]
             operations = [
-                own for k, op in before.items() for own in [op, *test * (k == early.index)]
+                gate for k, op in before.items() for gate in [op, *test * (k == early.index)]
             ]
             return add(operations + basis, [self._aux, *wires])
 
         plain = add([*before.values(), *basis], list(wires))
-        tests = {own: [with_test(own, word) for word in own.words] for own in self._earlier(number)}
+        tests = {
+            early: [with_test(early, word) for word in early.words]
+            for early in self._earlier(number)
+        }
 
         def read(results: list[np.ndarray]) -> Iterator[tuple[tuple[int, int], float]]:
             centred = values - (values @ results[plain])[:, None]
@@ -152,4 +158,4 @@ def _whole(results: Sequence[Tensor], _: int) -> list[np.ndarray]:
 
 
 def _wires(layer: list[_Generator]) -> Wires:
-    return Wires.all_wires([own.wires for own in layer])
+    return Wires.all_wires([generator.wires for generator in layer])

@@ -33,6 +33,8 @@ def _scalars(results: Sequence[Tensor], size: int) -> list[Tensor]:
 
 
 class Hadamard(Method):
+    """Apply both words under the control of one spare wire, and read that wire."""
+
     name = "hadamard"
 
     def __init__(self, tape: QuantumScript, options: Options, device: Device) -> None:
@@ -117,7 +119,7 @@ class Hadamard(Method):
         spans = [
             batch.add(
                 self._two(*places[::order]),
-                tuple(own[chosen] for own in times[::order]),
+                tuple(grid[chosen] for grid in times[::order]),
                 None if shares is None else shares[chosen],
             )
             for order, chosen in ((1, ~swapped), (-1, swapped))

@@ -45,6 +45,7 @@ class LayerExpander(Expander):
 
 
 def is_simple(op: Operator) -> bool:
+    """Whether the gate has a generator of a single term."""
     try:
         return bool(op.has_generator) and len(op.generator().terms()[0]) == 1
     except (qml.exceptions.TermsUndefinedError, IndexError):  # as for a controlled GlobalPhase
@@ -63,7 +64,7 @@ def pauli_rotations(op: Operator) -> list[Operator]:
     if not op.has_decomposition or (is_simple(op) and len(op.generator().pauli_rep or ()) == 1):
         return [op]
     parts = op.decomposition()
-    opened = [own for part in parts for own in pauli_rotations(part)]
+    opened = [gate for part in parts for gate in pauli_rotations(part)]
     is_same = len(opened) == len(parts) and all(map(is_, opened, parts))
     return [op] if is_same and not is_simple(op) else opened
 

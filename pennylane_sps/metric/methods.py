@@ -42,6 +42,8 @@ def grid_shots(left: Side, right: Side, shots: int | None, least: int) -> np.nda
 
 
 class Method(ABC):
+    """One way to measure the metric of a lifted tape. Making it refuses an unfit circuit."""
+
     name: ClassVar[str]
 
     def __init__(self, tape: QuantumScript, options: Options, device: Device) -> None:

@@ -26,8 +26,9 @@ from .covariances import Rotations
 from .layers import layers
 from .methods import Method, Overlap, Side
 
-# The circuits grow as the square of the split times, so the default settles for a looser bound.
-_EXACT_AS_SHOTS = 100_000
+# The circuits grow as the square of the split times. So by default a side gets those of a gradient
+# with 16 times fewer shots, and at most 32: about a thousand circuits for each pair of signs.
+_EXACT_AS_SHOTS = 100_000  # stand in for the shots when there are none
 _LOOSER = 16
 _MAX_DEFAULT_NODES = 32
 
@@ -35,7 +36,15 @@ Part = tuple[Site, Recipe]
 
 
 class Metric:
-    """The pairs of recipes that an approximation keeps, and their sum."""
+    """The pairs of recipes that an approximation keeps, and their sum.
+
+    Args:
+        method: measures one pair.
+        linearised: the tape, and how its parameters move with the arguments.
+        arguments: give the result its shapes and its framework.
+        approx: None, ``"block-diag"`` or ``"diag"``.
+        may_add_wire: whether ordinary rotations may use a spare wire of the device.
+    """
 
     def __init__(
         self,

@@ -21,8 +21,10 @@ from ..gates.base import Gate
 from ..host.recording import quietly
 from .cones import has_mid_measurement, postselects
 
-CHUNK_BYTES = 32 * 2**20  # of states and samples in one broadcast tape
-_MAX_ROWS = 1024  # each holds an angle for every word that its tape rotates about
+CHUNK_BYTES = 32 * 2**20  # of states and samples in one broadcast tape; more runs no faster
+# Each circuit of a broadcast tape holds an angle for every word that the tape rotates about. With
+# no cap on the circuits, that table would grow as the square of the parameters.
+_MAX_ROWS = 1024
 
 Read = Callable[[Sequence[Tensor], int], list[Tensor]]
 
@@ -31,7 +33,12 @@ Read = Callable[[Sequence[Tensor], int], list[Tensor]]
 class Family:
     """Circuits of one shape, which differ only in their settings.
 
-    ``read`` turns the results of a tape with so many circuits into arrays with a row for each.
+    Attributes:
+        operations: makes a circuit from its settings, or a broadcast one from arrays of them.
+        measurements: what every circuit measures.
+        read: takes a tape's results and the number of circuits in it. It returns an array for
+            each quantity, with a row for each circuit.
+        broadcasts: whether ``operations`` takes arrays.
     """
 
     operations: Callable[..., list[Operator]]
@@ -44,15 +51,22 @@ def rows(results: Sequence[Tensor], num_circuits: int) -> list[Tensor]:
     """The plainest ``read``: every result, flattened."""
     shape = num_circuits, -1
     return [
-        own.reshape(shape)
-        if type(own) in (np.ndarray, np.float64)
-        else arrays.reshape(qml.math.asarray(own), shape)
-        for own in results
+        result.reshape(shape)
+        if type(result) in (np.ndarray, np.float64)
+        else arrays.reshape(qml.math.asarray(result), shape)
+        for result in results
     ]
 
 
 class Batch:
-    """Collects circuits. Those of one family and shot count share broadcast tapes."""
+    """Collects circuits, packs them into tapes, and puts the results back in order.
+
+    Args:
+        broadcast: whether circuits of one family and shot count may share a broadcast tape.
+        state_size: the amplitudes of one circuit, which bound how many go into a tape.
+        least_tapes: the circuits are spread over at least so many tapes, for parallel workers.
+        shot_vector: if given, the shots of every circuit, whatever was requested for it.
+    """
 
     def __init__(
         self,
@@ -61,7 +75,7 @@ class Batch:
         least_tapes: int = 1,
         shot_vector: Shots | None = None,
     ) -> None:
-        self._shot_vector = shot_vector  # for every circuit, in place of its own shots
+        self._shot_vector = shot_vector
         self._least_tapes = least_tapes
         self._broadcast = broadcast
         self._state_size = state_size
@@ -94,9 +108,9 @@ class Batch:
         wanted = np.concatenate([batch.dealt.shots for batch in batches])
         if wanted.any():
             edges = np.cumsum([batch.num_circuits for batch in batches])[:-1]
-            parts = (np.split(own, edges) for own in billing.deal(wanted, num_jobs))
-            for batch, *own in zip(batches, *parts, strict=True):
-                batch._dealt = Dealt(*own)
+            shots, repeats = (np.split(array, edges) for array in billing.deal(wanted, num_jobs))
+            for batch, dealt in zip(batches, map(Dealt, shots, repeats), strict=True):
+                batch._dealt = dealt
 
     def tapes(self) -> list[QuantumScript]:
         """The tapes of all the circuits that were requested."""
@@ -115,6 +129,7 @@ class Batch:
     def _chunks(
         self, family: Family, requests: list, dealt: Dealt
     ) -> Iterator[tuple[np.ndarray, list, int]]:
+        """For each tape of a family: which circuits it holds, their settings, and its shots."""
         if not (self._broadcast and family.broadcasts):
             for indices, settings in requests:
                 columns = [s.tolist() if isinstance(s, np.ndarray) else s for s in settings]
@@ -126,7 +141,7 @@ class Batch:
         indices = np.concatenate(all_indices)
         repeats = dealt.repeats[indices]
         indices = indices.repeat(repeats)
-        columns = [np.concatenate(own).repeat(repeats) for own in zip(*all_settings, strict=True)]
+        columns = [np.hstack(parts).repeat(repeats) for parts in zip(*all_settings, strict=True)]
         counts = dealt.shots[indices]
         for count in sorted(set(counts.tolist())):
             alike = np.flatnonzero(counts == count)
@@ -187,6 +202,7 @@ def lowered(operations: list[Operator]) -> list[Operator]:
 
 
 def can_broadcast(tape: QuantumScript) -> bool:
+    """Whether devices run a batch of this tape rightly: not with shadows or branching."""
     has_shadow = any(isinstance(mp, ShadowExpvalMP) for mp in tape.measurements)
     return not (has_shadow or has_mid_measurement(tape) or any(map(postselects, tape.operations)))
 

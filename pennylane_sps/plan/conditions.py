@@ -12,9 +12,11 @@ from ..rules.base import Conditions
 from .cones import postselects
 from .options import Options
 
-_SHOTS_IF_POSTSELECTED = 100  # for each circuit, so that some survive
-_LIVE_ROUNDING = 1e-11  # a second rule will amplify it again
-_UNKNOWN_ROUNDING = 3e-12  # keeps the weights low enough for a device in single precision
+# For each circuit that postselects. At a success rate of 1 in 10, all fail once in 40,000 circuits.
+_SHOTS_IF_POSTSELECTED = 100
+# A rule picks weights of about (tolerance / rounding error), so a larger assumed error lowers them.
+_LIVE_ROUNDING = 1e-11  # low enough for a second rule to multiply by its own weights
+_UNKNOWN_ROUNDING = 3e-12  # low enough for a device that turns out to have single precision
 
 
 def least_shots(tape: QuantumScript, billing: Billing) -> int:
@@ -24,6 +26,7 @@ def least_shots(tape: QuantumScript, billing: Billing) -> int:
 
 
 def check_shots(tape: QuantumScript, billing: Billing) -> None:
+    """Refuse shots that the device or the options do not allow."""
     for shots in tape.shots:
         billing.check(shots)
         if billing.most is not None and billing.most < min(shots, least_shots(tape, billing)):
@@ -40,7 +43,7 @@ def rounding_error(device: Device | None, is_amplified: bool) -> float:
 
 
 def conditions_of(tape: QuantumScript, options: Options, rounding: float) -> Conditions:
-    """For a tape whose every derivative gets its shots, once for each sign."""
+    """The conditions under ``diff_method``: each sign of a derivative gets the tape's shots."""
     norms, contrasts = [1.0], [1.0]
     for mp in tape.measurements:
         terms = None if mp.obs is None else mp.obs.pauli_rep

@@ -10,6 +10,7 @@ from ..gates.base import Gate
 
 
 def core_of(op: Operator) -> Operator:
+    """The gate itself, if ``qml.cond`` makes it depend on a measurement."""
     return op.base if isinstance(op, qml.ops.Conditional) else op
 
 
@@ -27,7 +28,10 @@ def _conditions(op: Operator) -> set:
 
 
 def light_cone(tape: QuantumScript) -> dict[int, Operator]:
-    """By index, the operations that can change a measurement; our gates, as seen from there."""
+    """The operations that can change a measurement, by their index.
+
+    Each of our gates is marked so that it leaves out the terms that cannot.
+    """
     wires = {wire for mp in tape.measurements for wire in mp.wires or tape.wires}
     found = {}
     for index, op in reversed(list(enumerate(tape.operations))):

@@ -17,7 +17,7 @@ from ..simulator.folding import needs_state
 from .sharing import Surroundings
 from .sites import Site
 
-# All are on the low side: nothing is refused that might fit.
+# Sizes of PennyLane's objects, all on the low side so that nothing is refused that might fit.
 _TAPE_BYTES = 1000
 _GATE_BYTES = 300  # for each two-qubit gate of a product formula
 _COPIES = 3  # of a state, or of the results, that are alive at once
@@ -63,7 +63,7 @@ def check_memory(
 
 
 def _state_bytes(tape: QuantumScript, around: Surroundings, simulator: Simulator) -> int:
-    """Of the simulator's state, and of the largest sparse generator."""
+    """The bytes of the simulator's state, and of the largest sparse generator."""
     state = simulator.state_bytes(len(tape.wires))
     if simulator.is_compiled and not around.keeps_parts:
         return state
@@ -77,7 +77,7 @@ def _state_bytes(tape: QuantumScript, around: Surroundings, simulator: Simulator
 
 
 def _gate_bytes(operations: list[Operator], circuits: Mapping[Site, int]) -> int:
-    """Of what our gates are lowered to: a product in every circuit, or a matrix at each split."""
+    """The bytes of our lowered gates: a product in every circuit, or a matrix at each split."""
     total, needed = sum(circuits.values()), 0
     split = {site.index: count for site, count in circuits.items()}
     for index, op in enumerate(operations if total else ()):

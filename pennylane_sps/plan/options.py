@@ -55,7 +55,7 @@ class Options:
 
     @staticmethod
     def parse(given: Mapping[str, Any], also: Iterable[str] = ()) -> "Options":
-        """Options from keywords, where None means the default. ``also`` names the caller's own."""
+        """Options from keywords, where None means the default. ``also`` names further ones."""
         if unknown := [name for name in given if name not in NAMES]:
             known = ", ".join(dict.fromkeys([*also, *NAMES]))
             raise ValueError(
@@ -107,7 +107,10 @@ class Options:
         return Billing.on(capabilities_of(device), self.min_shots, self.max_shots)
 
     def broadcasts_on(self, device: Device | None) -> bool:
-        """Other devices take a batch apart again, which costs more than plain tapes."""
+        """Whether to pack whole circuits into broadcast tapes.
+
+        Unasked, only for ``default.qubit``. Others take a batch apart again, which is slower.
+        """
         if self.broadcast is not None:
             return self.broadcast
         return isinstance(device, DefaultQubit) and self.lowering == "auto"

@@ -26,6 +26,7 @@ from .tangents import tangents_for
 
 
 def check_device(tape: QuantumScript, device: Device) -> None:
+    """Refuse a noisy evolution on a device that cannot run it."""
     is_noisy = any(isinstance(core_of(op), NoisyEvolution) for op in tape.operations)
     if is_noisy and not isinstance(device, qml.devices.DefaultMixed):
         raise ValueError(
@@ -63,7 +64,7 @@ def check_hidden_values(
 
 
 def check_shadows(tape: QuantumScript) -> None:
-    """``qml.shadow_expval`` keeps its observable out of the tape's parameters."""
+    """Refuse a trained observable of ``qml.shadow_expval``, which the tape does not list."""
     for mp in tape.measurements:
         if isinstance(mp, ShadowExpvalMP):
             observables = [mp.H] if isinstance(mp.H, Operator) else mp.H
@@ -103,7 +104,7 @@ def past_second_order() -> ValueError:
 
 
 def check_foreign_transform(qnode: qml.QNode, tape: QuantumScript) -> None:
-    """PennyLane's own gradient transforms misread evolutions."""
+    """Refuse PennyLane's own gradient transforms on an evolution that they would misread."""
     last = qnode.compile_pipeline[-1] if len(qnode.compile_pipeline) else None
     if (
         last is None
@@ -125,6 +126,7 @@ def check_foreign_transform(qnode: qml.QNode, tape: QuantumScript) -> None:
 
 
 def check_values(tape: QuantumScript) -> None:
+    """Refuse a parameter that is NaN or infinite. Our gates check their own when lifted."""
     for item in tape:
         op = getattr(item, "obs", item)
         for datum in () if op is None or isinstance(op, Gate) else op.data:
@@ -138,6 +140,7 @@ def check_values(tape: QuantumScript) -> None:
 
 
 def check_wires(tape: QuantumScript, options: Options, device: Device | None) -> None:
+    """Refuse an ``environment`` or an auxiliary wire that does not fit the circuit."""
     if options.environment is not None:
         known = {*tape.wires, *(getattr(device, "wires", None) or ())}
         if strangers := [wire for wire in options.environment_wires if wire not in known]:
@@ -158,6 +161,7 @@ def check_wires(tape: QuantumScript, options: Options, device: Device | None) ->
 def check_site(
     op: Operator, recipes: list[Recipe], options: Options, device: Device | None
 ) -> None:
+    """Refuse recipes that act on the environment, or that the device would add noise to."""
     name = op.origin if isinstance(op, Gate) else op.name
     for recipe in recipes if options.environment is not None else ():
         if shared := [wire for wire in recipe.touched if wire in options.environment_wires]:
@@ -177,6 +181,7 @@ def check_site(
 
 
 def check_postselection(tape: QuantumScript, indices: list[int]) -> None:
+    """Refuse a postselection that one of the operations at these places can influence."""
     if not any(map(postselects, tape.operations)):
         return
     for index in indices:
@@ -189,6 +194,7 @@ def check_postselection(tape: QuantumScript, indices: list[int]) -> None:
 
 
 def check_differentiable_again(gate: Gate, rule: Rule) -> None:
+    """Refuse a gate that is still traced, if the rule builds its circuits from plain numbers."""
     if gate.is_live and not (gate.is_differentiable_twice and rule.is_differentiable_twice):
         raise ValueError(
             f"The gradient of {gate.origin} by {type(rule).__name__} cannot be "

@@ -24,8 +24,8 @@ from .batches import can_broadcast
 from .options import Options
 from .sites import Site, frozen_operations
 
-_MOST_WIRES = 24  # past it, a spare copy of the state is too dear
-_MOST_WIRES_IF_COMPILED = 14
+_MOST_WIRES = 24  # past it, each spare copy of the state takes more than 256 MiB
+_MOST_WIRES_IF_COMPILED = 14  # past it, lightning.qubit is faster than our sharing
 
 Make = Callable[..., list[Operator]]
 
@@ -105,7 +105,7 @@ class Surroundings:
 
 
 def _as_evolved(op: Operator) -> Operator:
-    """The gate, saying to the rules that it is applied exactly, as on ``default.qubit``."""
+    """The gate, marked for the rules as one that is applied exactly, as on ``default.qubit``."""
     if not (isinstance(op, Gate) and is_simulated(op)):
         return op
     lowering = op.hyperparameters["lowering"]
@@ -117,6 +117,7 @@ def _as_evolved(op: Operator) -> Operator:
 def _shared(
     operations: list[Operator], simulator: Simulator | None, broadcasts: bool
 ) -> SharedCircuit | None:
+    """The simulation that the circuits can share, or None if the device must run them whole."""
     if simulator is None:
         return None
     wires = wires_of(operations)
@@ -140,7 +141,10 @@ def replacing(
     make: Callable[..., list[Operator]],
     num_inputs: int | None,
 ) -> Callable[..., list[Operator]]:
-    """A maker of the whole circuit with a site replaced, for each of a batch of inputs."""
+    """A function from settings to the whole circuit, with what ``make`` makes at the site.
+
+    If the circuit has a batch of inputs, a batch of settings runs each setting with every input.
+    """
 
     def whole(*settings: Tensor) -> list[Operator]:
         if num_inputs is None or not np.ndim(settings[0]):

@@ -21,29 +21,34 @@ from .tangents import Tangents
 class Site:
     """An operation of the tape, with the recipes of the derivatives that run through it.
 
-    If the recipes shift several gates at once, the later ones are at ``others``.
+    Attributes:
+        index: its place in the tape.
+        op: the operation.
+        columns: for each column of its recipes, the column of the whole result.
+        recipes: how the derivatives are measured.
+        others: if the recipes shift several gates at once, the places of the later ones.
     """
 
     index: int
     op: Operator
-    columns: np.ndarray  # of the result, for each column of a recipe
+    columns: np.ndarray
     recipes: list[Recipe]
     others: tuple[int, ...] = ()
 
-    def spliced(self, operations: list[Operator], own: list[Operator]) -> list[Operator]:
-        """The circuit with what a replacement has made in place of the site."""
+    def spliced(self, operations: list[Operator], inserted: list[Operator]) -> list[Operator]:
+        """The circuit, with the operations that a replacement has made in place of the site."""
         if self.others:
-            replaced = dict(zip((self.index, *self.others), own, strict=True))
+            replaced = dict(zip((self.index, *self.others), inserted, strict=True))
             return [replaced.get(index, op) for index, op in enumerate(operations)]
         if isinstance(self.op, qml.ops.Conditional):
             # An ancilla is prepared and read whether or not the gate runs.
-            own = [
+            inserted = [
                 op
                 if op.wires and not set(op.wires) & set(self.op.wires)
                 else qml.ops.Conditional(self.op.meas_val, op)
-                for op in own
+                for op in inserted
             ]
-        return operations[: self.index] + own + operations[self.index + 1 :]
+        return operations[: self.index] + inserted + operations[self.index + 1 :]
 
 
 def find_sites(
@@ -56,15 +61,15 @@ def find_sites(
 ) -> list[Site]:
     """Apply the rules, and refuse whatever they would get wrong.
 
-    ``jointly``, a rule may move several gates in one circuit.
+    `Plan` describes the arguments. Operations that cannot change a measurement get no site.
     """
     refusals.check_values(tape)
     refusals.check_wires(tape, options, device)
     seen, rule = light_cone(tape), options.rule
-    left = {index: own for index, own in sorted(tangents.items()) if index in seen}
-    sites = _joint_sites(tape, seen, left, rule, conditions) if jointly else []
+    visible = {index: tangents[index] for index in sorted(tangents) if index in seen}
+    sites = _joint_sites(tape, seen, visible, rule, conditions) if jointly else []
     done = [column for site in sites for column in site.columns]
-    for index, (columns, matrix) in left.items():
+    for index, (columns, matrix) in visible.items():
         if isinstance(op := seen[index], Gate):
             refusals.check_differentiable_again(op, rule)
             if done and isinstance(tape[index], Gate):
@@ -99,5 +104,5 @@ def _joint_sites(
 
 
 def frozen_operations(tape: QuantumScript) -> list[Operator]:
-    """The operations, with the values of our gates built in, to be shared by many tapes."""
+    """The tape's operations, with the values of our gates built in. Many tapes share these."""
     return [op.frozen() if isinstance(op, Gate) else op for op in tape.operations]

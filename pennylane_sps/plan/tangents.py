@@ -21,7 +21,10 @@ class Tangents(NamedTuple):
 def tangents_for(
     tape: QuantumScript, row: Callable[[int], tuple[Iterable[int], Iterable[float]]]
 ) -> dict[int, Tangents]:
-    """Gather by operation the columns and values that ``row`` gives each trainable parameter."""
+    """The tangents of each operation or measurement, by its index in the tape.
+
+    ``row(k)`` returns the columns that the k-th trainable parameter moves with, and how fast.
+    """
     entries: dict[int, list[tuple[int, int, float]]] = {}
     sizes = {}
     for position, index in enumerate(tape.trainable_params):

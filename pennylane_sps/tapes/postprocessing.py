@@ -12,6 +12,7 @@ Postprocess = Callable[[Sequence[Any]], Any]
 
 
 def only(results: Sequence[Any]) -> Any:
+    """The result of a batch of one tape."""
     return results[0]
 
 

@@ -15,6 +15,7 @@ from .rows import row
 
 
 def unbatched(tape: QuantumScript) -> list[QuantumScript]:
+    """One tape for each input of a broadcast tape."""
     return [
         QuantumScript(
             [row(op, index) for op in tape.operations],

@@ -5,7 +5,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from oracles import X, Y, Z, differences, is_unbiased, ours, spent, stock
+from oracles import X, Y, Z, differences, is_unbiased, jacobian, ours, spent, stock
 from pennylane import numpy as pnp
 
 import pennylane_sps as sps
@@ -65,6 +65,18 @@ def test_the_hessian_of_one_of_several_outputs(framework):
     found = HESSIANS[framework](lambda p: qnode(p)[0], [0.7, 0.2])
     expected = np.array([[-0.6633, 0.2800], [0.2800, 0.5537]])
     assert np.array(found) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("framework", ["autograd", "jax"])
+def test_the_hessians_of_more_results_than_parameters(framework):
+    def circuit(p):
+        qml.evolve(p[0] * X(0) + p[1] * Y(0) @ X(1), np.array([0.5, 1.0]))
+        return qml.probs([0, 1])
+
+    qnode, point = ours(circuit, max_diff=2, rule=sps.Auto()), [0.7, 0.2]
+    inner = qml.jacobian if framework == "autograd" else jax.jacrev
+    found = jacobian(inner(qnode), point, framework)
+    assert found == pytest.approx(hessian_truth(circuit, point), abs=1e-6)
 
 
 def with_input(x, weights):
