@@ -14,9 +14,17 @@ def with_data(op: Operator, data: Sequence[Tensor]) -> Operator:
     Where PennyLane cannot call the constructor again, as for ``MultiRZ``, it copies the operator
     and swaps the data. The copy would keep the batch size of the old data.
     """
+    if _is_block_encoding(op):  # PennyLane would copy its norm, which may be a traced value
+        return qml.pytrees.unflatten(data, qml.pytrees.flatten(op)[1])
     rebound = qml.ops.functions.bind_new_parameters(op, data)
     _forget_batch_size(rebound)
     return rebound
+
+
+def _is_block_encoding(op: Operator) -> bool:
+    while isinstance(op, qml.ops.Adjoint | qml.ops.Controlled | qml.ops.Pow):
+        op = op.base
+    return isinstance(op, qml.BlockEncode)
 
 
 def _forget_batch_size(op: Operator) -> None:

@@ -15,6 +15,7 @@ from ..algebra.reader import DECLARED, Flag, Marks
 from ..arrays import Tensor
 from ..evolutions.shortening import shortened
 from ..gates.base import Gate
+from ..host.rebinding import with_data
 from ..host.recording import quietly
 from ..kernels.pauli import MAX_DENSE_WIRES
 from ..lowering.choice import Lowering
@@ -202,7 +203,7 @@ class Expander:
         if not any(idle):
             return op
         data = [arrays.to_numpy(d) if cut else d for d, cut in zip(op.data, idle, strict=True)]
-        return qml.ops.functions.bind_new_parameters(op, data)
+        return with_data(op, data)
 
     def _measurement(
         self, mp: MeasurementProcess, flags: Sequence[Flag], tape: QuantumScript

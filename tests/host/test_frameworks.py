@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pennylane as qml
 import pytest
 import torch
@@ -82,3 +83,18 @@ def test_only_jax_trains_the_parameters_of_a_pulse(framework):
 def test_autograd_inside_jax_is_refused(outer, place):
     with pytest.raises(ValueError, match=r"autograd and JAX.*Use jax.grad"):
         outer(lambda constant: jacobian(ours(holding(place, constant)), 0.4))(0.3)
+
+
+@pytest.mark.parametrize("wrap", [lambda op: op, qml.adjoint, lambda op: qml.ctrl(op, 2)])
+def test_a_block_encoding_takes_its_matrix_from_an_argument_of_jit(wrap):
+    def circuit(x, matrix):
+        qml.RY(x, 1)
+        qml.Hadamard(2)
+        wrap(qml.BlockEncode(matrix, [0, 1]))
+        return qml.expval(Z(0))
+
+    matrix = jnp.array([[0.9, 0.5], [0.1, -0.7]])  # large enough to be scaled down
+    slope = jax.jit(jax.grad(ours(circuit)))(0.4, matrix)
+    assert slope == pytest.approx(truth(lambda x: circuit(x, np.array(matrix)), 0.4))
+    with pytest.raises(ValueError, match=r"BlockEncode.* is trainable"):
+        jax.grad(ours(circuit), 1)(0.4, matrix)
