@@ -46,7 +46,10 @@ def is_traced(value: Tensor) -> bool:
 
 
 def tracing_framework(values: Sequence[Tensor]) -> str | None:
-    """The one that is differentiating. Torch comes last: it records without being asked."""
+    """The framework that is differentiating some of the values, or None.
+
+    Torch counts only if no other does, since it records without being asked.
+    """
     kinds = {framework(value) for value in values if is_traced(value)}
     if {"jax", "autograd"} <= kinds:
         raise ValueError(
@@ -57,6 +60,7 @@ def tracing_framework(values: Sequence[Tensor]) -> str | None:
 
 
 def traced_indices(values: Sequence[Tensor]) -> list[int]:
+    """The indices of the values that a framework is recording."""
     return [index for index, value in enumerate(values) if is_traced(value)]
 
 
@@ -66,7 +70,10 @@ def is_abstract(*values: Tensor) -> bool:
 
 
 def orders_wanted(values: Sequence[Tensor]) -> int:
-    """As a gradient is being taken at these values: 1, or more if it is differentiated too."""
+    """The order of the derivative that is being taken at these values.
+
+    That is 1 for a gradient, and more if the gradient is differentiated in turn.
+    """
     traces = set()
     for value in values:
         while isinstance(value, ArrayBox):
@@ -113,7 +120,7 @@ def to_numpy(value: Tensor) -> Any:
 
 
 def unless_traced(value: Tensor) -> Tensor:
-    """A NumPy value where that loses nothing; otherwise the value in its widest precision."""
+    """The value as `to_numpy` gives it or, if it is traced, in its framework's widest precision."""
     if not is_traced(value):
         return to_numpy(value)
     return value.double() if framework(value) == "torch" and not is_complex(value) else value
@@ -127,18 +134,21 @@ def like(array: Tensor, other: Tensor) -> Tensor:
 
 
 def stack(values: Sequence[Tensor], axis: int = 0) -> Tensor:
+    """``np.stack`` for any mix of frameworks."""
     if framework(*values) == "numpy":
         return np.stack(values, axis=axis)
     return qml.math.stack(list(values), axis=axis)
 
 
 def concatenate(blocks: Sequence[Tensor]) -> Tensor:
+    """``np.concatenate`` along the first axis, for any mix of frameworks."""
     if framework(*blocks) == "numpy":
         return np.concatenate(blocks)
     return qml.math.concatenate(list(blocks))
 
 
 def reshape(array: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """``np.reshape`` in the array's framework."""
     return autoray.do("reshape", array, shape, like=framework(array))
 
 
@@ -174,7 +184,7 @@ def expm(matrix: Tensor) -> Tensor:
     # autograd has none: halve until the norm is below 1/2, sum the Taylor series, square back.
     halvings = int(np.ceil(np.log2(1 + 2 * np.linalg.norm(to_numpy(matrix), 1))))
     identity = result = np.eye(matrix.shape[0])
-    for order in range(14, 0, -1):
+    for order in range(14, 0, -1):  # the first term left out is below 2⁻¹⁵/15!, or 2e-17
         result = identity + contract(matrix / (order * 2**halvings), result)
     for _ in range(halvings):
         result = contract(result, result)

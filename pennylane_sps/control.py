@@ -24,6 +24,9 @@ def piecewise_evolution(
         amplitudes: a row per slice and a column per control; for one control, a vector will do.
         duration: of the whole pulse.
 
+    Returns:
+        The evolution of each slice, in time order. Inside a QNode they are also applied.
+
     >>> slices = sps.piecewise_evolution(qml.Z(0), [qml.X(0)], np.array([0.5, -0.5]), 3.0)
     >>> slices[1]
     Evolution(-1.5j Z(0) + -0.5 * X(0))
@@ -53,18 +56,25 @@ def fourier_amplitudes(
 ) -> Tensor:
     """``Σ_m amplitudes[m] · cos(frequencies[m] · t + phases[m])`` in the middle of each slice.
 
-    The amplitudes and phases have a row per angular frequency and, for several controls, a column
-    for each. The result goes to `piecewise_evolution`.
+    Args:
+        amplitudes: of the shape ``(frequency,)``, or ``(frequency, control)`` for several controls.
+        phases: of the same shape, in radians.
+        frequencies: a vector of angular frequencies.
+        duration: of the whole pulse.
+        num_slices: how many slices of equal length it has.
+
+    Returns:
+        An array of the shape ``(slice,)`` or ``(slice, control)``, for `piecewise_evolution`.
 
     >>> sps.fourier_amplitudes(np.array([2.0]), np.array([0.0]), [np.pi], 1.0, 2).round(3)
     array([ 1.414, -1.414])
     """
     check_count("num_slices", num_slices)
     amplitudes, phases, frequencies = (
-        qml.math.stack(own) if isinstance(own, list | tuple) else own
-        for own in (amplitudes, phases, frequencies)
+        qml.math.stack(values) if isinstance(values, list | tuple) else values
+        for values in (amplitudes, phases, frequencies)
     )
-    shapes = [tuple(qml.math.shape(own)) for own in (amplitudes, phases, frequencies)]
+    shapes = [tuple(qml.math.shape(values)) for values in (amplitudes, phases, frequencies)]
     if shapes[0] != shapes[1] or not shapes[0] or shapes[2] != shapes[0][:1]:
         raise ValueError(
             f"fourier_amplitudes: the amplitudes, phases and frequencies have the shapes {shapes}. "
@@ -92,6 +102,9 @@ def gate_fidelity(
         target: an operator on those wires, or a matrix in their order.
         wires: the wires of the gate.
         ancillas: as many other wires.
+
+    Returns:
+        The measurement, whose value is one number between 0 and 1.
 
     >>> @qml.qnode(qml.device("default.qubit"))
     ... def fidelity(angle):

@@ -15,8 +15,8 @@ from ..kernels import pauli, spectral
 from ..kernels.pauli import PauliSum, Words
 from .polynomial import Polynomial
 
-MAX_WORDS = 8192
-_HERMITIAN_TOLERANCE = 1e-6  # relative; single-precision input must pass
+MAX_WORDS = 8192  # the table of which words anticommute then takes 64 MiB
+_HERMITIAN_TOLERANCE = 1e-6  # relative, and eight rounding errors of single-precision input
 
 Schedule = tuple[tuple[int, float], ...]
 
@@ -178,7 +178,10 @@ class Exponent:
         return result
 
     def perturbed(self, kept: np.ndarray, direction: np.ndarray) -> "Exponent":
-        """Scale each word by ``kept``, and add ``direction`` times one more variable."""
+        """The exponent with each word scaled by ``kept``, plus ``direction`` times a new variable.
+
+        Both are vectors with an entry for each word.
+        """
         old = self.polynomial
         monomials = (*old.monomials, (old.num_variables,))
         matrix = np.vstack([old.matrix.real * kept, direction]).astype(complex)
@@ -186,9 +189,11 @@ class Exponent:
         return replace(self, polynomial=new, max_norm=math.inf)
 
     def inverse(self) -> "Exponent":
+        """The exponent of the gate's inverse."""
         return replace(self, schedule=tuple((g, -scale) for g, scale in self.schedule[::-1]))
 
     def power(self, z: float) -> "Exponent":
+        """The exponent of the gate to the power ``z``."""
         whole = float(z).is_integer()
         if len(self.schedule) == 1:
             scale = self.schedule[0][1]
@@ -203,7 +208,7 @@ class Exponent:
         return self.scheduled(repeated or tuple((g, 0.0) for g in range(len(self.members))))
 
     def scheduled(self, schedule: Sequence[tuple[int, float]]) -> "Exponent":
-        """Follow a schedule, with neighbouring stretches of one group joined."""
+        """The same groups on another schedule, with neighbouring stretches of one group joined."""
         joined: list[tuple[int, float]] = []
         for group, scale in schedule:
             if joined and joined[-1][0] == group:
@@ -224,6 +229,7 @@ class Exponent:
 
     @cached_property
     def digest(self) -> str:
+        """A hash of all that defines the gate, which is the same in every process."""
         polynomial = self.polynomial
         layout = self.words, polynomial.monomials, self.schedule, self.groups.tolist()
         content = repr(layout).encode() + polynomial.matrix.tobytes()

@@ -59,6 +59,7 @@ class Expression(dict[tuple[Monomial, PauliWord], complex]):
 
 
 def spell(word: PauliWord, wires: Wires) -> str:
+    """A word as a string with a letter for each wire, such as ``"XIZ"``."""
     return "".join([word.get(wire, "I") for wire in wires])
 
 
@@ -69,6 +70,7 @@ def support(word: str, wires: Wires) -> tuple[str, list]:
 
 
 def word_operator(word: str, wires: Wires) -> Operator:
+    """The operator of a spelled word."""
     letters, active = support(word, wires)
     return PauliWord(dict(zip(active, letters, strict=True))).operation(wire_order=wires[:1])
 
@@ -96,7 +98,13 @@ class Polynomial:
     def from_groups(
         groups: Sequence[Expression], num_variables: int, wires: Wires
     ) -> tuple["Polynomial", np.ndarray]:
-        """Lay expressions side by side. Also returns the group that each word came from."""
+        """One polynomial that has the words of some expressions side by side.
+
+        A word that stands in two groups gets a column for each.
+
+        Returns:
+            The polynomial, and for each of its words the index of the group that it came from.
+        """
         rows: dict[Monomial, int] = {}
         columns: dict[tuple[int, PauliWord], int] = {}
         entries = []
@@ -114,6 +122,7 @@ class Polynomial:
 
     @staticmethod
     def constant(words: Words, coefficients: np.ndarray) -> "Polynomial":
+        """The polynomial with no variables and these coefficients."""
         return Polynomial(words, 0, ((),), coefficients[None].astype(complex))
 
     @cached_property
@@ -122,7 +131,7 @@ class Polynomial:
         return np.array([not is_identity(word) for word in self.words])
 
     def real_part(self, values: Sequence[Tensor]) -> Tensor:
-        """The coefficient of each word, along the last axis."""
+        """The real coefficient of each word, along the last axis, at a value for each variable."""
         return self._evaluate(self.matrix.real, values)
 
     def imaginary_part(self, values: Sequence[Tensor]) -> Tensor:
@@ -130,7 +139,9 @@ class Polynomial:
 
     def _evaluate(self, matrix: np.ndarray, values: Sequence[Tensor]) -> Tensor:
         if all(type(value) is float for value in values):
-            products = [math.prod(values[index] for index in own) for own in self.monomials]
+            products = [
+                math.prod(values[index] for index in monomial) for monomial in self.monomials
+            ]
             return np.array(products, dtype=float) @ matrix
         total = np.zeros(len(self.words))
         for monomial, row in zip(self.monomials, matrix, strict=True):
@@ -148,7 +159,10 @@ class Polynomial:
         return arrays.stack(columns, axis=1) if columns else np.zeros((len(self.words), 0))
 
     def dependence(self, part: np.ndarray | None = None) -> np.ndarray:
-        """Where `jacobian` can be other than zero, whatever the values."""
+        """Where `jacobian` can be other than zero at some values, as a Boolean matrix.
+
+        With ``part``, the same for that matrix in place of the real part of ``matrix``.
+        """
         pattern = np.zeros((len(self.words), self.num_variables), dtype=bool)
         rows = self.matrix.real if part is None else part
         for monomial, row in zip(self.monomials, rows, strict=True):

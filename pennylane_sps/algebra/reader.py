@@ -23,7 +23,12 @@ Flag = bool | None  # whether the tape marks a datum as trainable; None if it do
 
 @dataclass(frozen=True)
 class Marks:
-    """Which unflagged values are trainable, and which must at least stay parameters."""
+    """How to tell which values are trained, where the tape has no flag for them.
+
+    Attributes:
+        trains: whether a value is trainable.
+        keeps: whether a value must stay a parameter, because it might be trained later.
+    """
 
     trains: Callable[[Tensor], bool]
     keeps: Callable[[Tensor], bool]
@@ -39,13 +44,23 @@ class Reader:
     """Collects the variables of one gate or observable. Constants are multiplied in.
 
     Read the parts in the order of ``op.data``: each datum takes the next of ``flags``.
+
+    Args:
+        subject: the name of what is read, for messages.
+        flags: what the tape says about each datum.
+        marks: decides about the values that have no flag.
+
+    Attributes:
+        values: the real value of each variable that has been found.
+        trainable: for each variable, whether it is trained.
+        origins: for each variable, the index of the datum that it came from.
     """
 
     def __init__(self, subject: str, flags: Iterable[Flag], marks: Marks) -> None:
         self.subject = subject
         self.values: list[Tensor] = []
         self.trainable: list[bool] = []
-        self.origins: list[int] = []  # for each variable, the datum it came from
+        self.origins: list[int] = []
         flags = list(flags)
         self._flags, self._merges = iter(flags), marks.merges and not flags
         self._marks = marks
@@ -54,6 +69,7 @@ class Reader:
         self._seen: dict[int, tuple[Tensor, Expression]] = {}
 
     def scalar(self, value: Tensor) -> Expression:
+        """The next datum, which is one number, as a constant or a variable."""
         trainable = self._next_flag(value)
         if not (self._merges and arrays.is_traced(value)):
             return self._scalar(value, trainable)
@@ -68,6 +84,7 @@ class Reader:
         return [self._scalar(values[..., k], trainable) for k in range(qml.math.shape(values)[-1])]
 
     def operator(self, op: Operator) -> Expression:
+        """An operator as a polynomial in the variables that its data become."""
         if isinstance(op, qml.ops.SProd):
             return self.scalar(op.scalar) * self.operator(op.base)
         if isinstance(op, qml.ops.Sum):
@@ -110,6 +127,7 @@ class Reader:
         generic = np.sqrt(np.arange(2, 2 + len(polynomial.words)))
         parts = polynomial.real_part(self.values), polynomial.imaginary_part(self.values)
         along, across = (sensitivity(arrays.contract(generic, part)) for part in parts)
+        # The margin is about a hundred rounding errors of single precision.
         return across > 1e-5 * along + 1e-12
 
     def _next_flag(self, value: Tensor) -> bool:
@@ -182,6 +200,7 @@ class Reader:
         return matrix
 
     def _varying_matrix(self, op: Operator, trainable: bool) -> Expression:
+        """A term whose matrix may be trained. Each of its Pauli coefficients becomes a variable."""
         words = [_word(word, op) for word in pauli.all_words(len(op.wires))]
         if isinstance(op, qml.ops.Exp):  # its own matrix goes through eigenvectors under autograd
             exponent = arrays.product(op.coeff, qml.matrix(op.base, wire_order=op.wires))
@@ -201,7 +220,7 @@ class Reader:
 
 
 def _products(words: Iterable[PauliWord]) -> set[PauliWord]:
-    """Every product of some of the words, but for its phase."""
+    """Every product of some of the words, without its phase."""
     found = {IDENTITY}
     for word in words:
         if word not in found:
@@ -210,7 +229,10 @@ def _products(words: Iterable[PauliWord]) -> set[PauliWord]:
 
 
 def _pauli_coefficients(matrix: Tensor) -> Tensor:
-    """`pauli.expand` in any framework. XLA aborts if a callback is fed from a matrix product."""
+    """`pauli.expand` in any framework.
+
+    It uses sums only, since XLA aborts if a callback is fed from a matrix product.
+    """
     rest = matrix[None] + 0j
     while (half := rest.shape[-1] // 2) > 0:
         (a, b), (c, d) = (

@@ -22,7 +22,10 @@ _ISING = ("IsingXX", "IsingYY", "IsingZZ")
 
 
 def two_qubit_gates(operations: Iterable[Operator], capabilities: Capabilities) -> int:
-    """The count before any routing. A matrix counts as a general unitary, also on a simulator."""
+    """How many two-qubit gates the operations take on a device, before any routing.
+
+    A matrix counts as a general unitary, also on a simulator.
+    """
     with quietly():
         return sum(_count(op, capabilities) for op in operations)
 
@@ -47,7 +50,7 @@ def _count(op: Operator, device: Capabilities) -> int:
     if isinstance(op, qml.StatePrep):  # too long to write out: two multiplexed rotations a wire
         return 2 ** (width + 1) - 4
     try:
-        return sum(_count(own, device) for own in op.decomposition())
+        return sum(_count(part, device) for part in op.decomposition())
     except qml.exceptions.DecompositionUndefinedError:
         return unitary_cost(width) if op.has_matrix else 0
 
@@ -55,8 +58,8 @@ def _count(op: Operator, device: Capabilities) -> int:
 def _evolution(gate: PauliEvolution) -> int:
     lowering = gate.lowering
     if lowering.kind == "native":  # the provider needs at least a rotation for each word
-        own = stretches(gate, gate.start, gate.stop)
-        return sum(rotation_cost(word) for stretch in own for word in stretch.words)
+        parts = stretches(gate, gate.start, gate.stop)
+        return sum(rotation_cost(word) for stretch in parts for word in stretch.words)
     if lowering.kind == "auto" and lowering.device.takes_matrices and not terms_commute(gate):
         return unitary_cost(len(gate.wires))
     parts = chosen_parts(gate, lowering)

@@ -41,6 +41,7 @@ def merged(operations: list[Operator]) -> list[Operator]:
 
 
 def _pays(operations: list[Operator], gate: Gate) -> bool:
+    """Whether the operations can be merged, and the gate's lowering gains from it."""
     lowering, width = gate.hyperparameters["lowering"], len(gate.wires)
     is_open = lowering.kind == "auto" and not lowering.device.evolves
     if not (is_open or lowering.kind == "unitary") or width > MAX_DENSE_WIRES:
@@ -62,6 +63,7 @@ def _has_plain_matrix(op: Operator) -> bool:
 
 
 def _applied(op: Operator, wires: Wires, columns: np.ndarray) -> np.ndarray:
+    """The operation applied to columns of the shape ``(dimension, batch, column)`` on the wires."""
     if hasattr(op, "evolve") and op.wires == wires:
         return op.evolve(columns)
     matrix = op.unitary() if isinstance(op, Gate) else op.matrix()

@@ -96,8 +96,8 @@ def _apply(op: NoisyEvolution, state: Tensor, is_state_batched: bool = False, **
         inputs = state if is_state_batched else [state] * op.batch_size
         return arrays.stack([_apply(row(op, b), inputs[b]) for b in range(op.batch_size)])
     num_wires = (len(state.shape) - is_state_batched) // 2
-    own = [is_state_batched + side + wire for side in (0, num_wires) for wire in op.wires]
-    order = [*own, *(axis for axis in range(len(state.shape)) if axis not in own)]
+    axes = [is_state_batched + side + wire for side in (0, num_wires) for wire in op.wires]
+    order = [*axes, *(axis for axis in range(len(state.shape)) if axis not in axes)]
     arranged = qml.math.transpose(state, order)
-    evolved = arrays.contract(op.superoperator(), arrays.reshape(arranged, (2 ** len(own), -1)))
+    evolved = arrays.contract(op.superoperator(), arrays.reshape(arranged, (2 ** len(axes), -1)))
     return qml.math.transpose(arrays.reshape(evolved, arranged.shape), np.argsort(order).tolist())

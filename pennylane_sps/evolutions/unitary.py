@@ -53,6 +53,7 @@ class PauliEvolution(StaticGate):
         return qml.math.expand_matrix(self.unitary(), self.wires, wire_order)
 
     def unitary(self) -> Tensor:
+        """The gate's matrix, with a first axis for the batch if it has one."""
         check_dense(self.origin, len(self.wires))
         if not self.is_live:
             if all(type(datum) is float for datum in self.data) and self.data == self.span:
@@ -78,11 +79,11 @@ class PauliEvolution(StaticGate):
         table = np.stack(np.broadcast_arrays(*values, start, stop), axis=1)
         distinct, which = np.unique(table[:, :-2], axis=0, return_inverse=True)
         evolved = np.empty((len(states), len(table), states.shape[2]), dtype=complex)
-        for index, own in enumerate(distinct):
+        for index, coefficients in enumerate(distinct):
             chosen = np.flatnonzero(which == index)
             inputs = states if states.shape[1] == 1 else states[:, chosen]
             starts, stops = table[chosen, -2:].T
-            evolved[:, chosen] = self._evolve(list(own), starts, stops, inputs)
+            evolved[:, chosen] = self._evolve(list(coefficients), starts, stops, inputs)
         return evolved
 
     def _evolve(self, values: list, start: Tensor, stop: Tensor, states: np.ndarray) -> np.ndarray:
@@ -133,7 +134,7 @@ class PauliEvolution(StaticGate):
 
 @remembered
 def _whole_matrix(exponent: Exponent) -> tuple[np.ndarray]:
-    """A gate without variables is in most circuits of a gradient, and they all get one matrix."""
+    """The matrix of a gate without variables. It is cached, since most circuits hold it."""
     columns = np.eye(2 ** len(exponent.words[0]), dtype=complex)[:, None]
     generators = exponent.generators(())
     for group, scale in exponent.schedule:

@@ -21,7 +21,14 @@ from ..sampling.paths import Path
 class Term:
     """One Pauli word's share of a gate's derivatives: ``factor × ∫ [ρ₊(s) − ρ₋(s)] ds``.
 
-    It feeds the derivatives numbered ``columns``, each with one of ``factors``.
+    ``ρ±(s)`` is the state with ``exp(±iπσ/4)`` inserted at the position ``s`` of the gate.
+
+    Attributes:
+        word: the word σ, with a letter for each of the gate's wires.
+        slot: its index among the gate's words.
+        path: the integral over ``s``.
+        columns: the indices of the columns of the tangents to which the term adds.
+        factors: a vector with the factor for each of those columns.
     """
 
     word: str
@@ -31,7 +38,7 @@ class Term:
     factors: Tensor
 
     def factors_at(self, positions: Tensor) -> Tensor:
-        """The factors at each split time, or a single row if they are all the same."""
+        """The factors, with the shape ``(position, column)``; one row if all rows are the same."""
         return self.factors[None]
 
 
@@ -40,7 +47,8 @@ class Shift:
     """A direction in which a gate's coefficients can move, and the derivatives along it.
 
     ``make(τ)`` is the gate moved so that no Pauli coefficient of its exponent changes by more than
-    ``|τ|``. As a function of τ, no result has a frequency above ``bandwidth``.
+    ``|τ|``. As a function of τ, no result has a frequency above ``bandwidth``. The derivative by τ,
+    times ``factors[k]``, adds to the column ``columns[k]`` of the tangents.
     """
 
     make: Callable[[Tensor], Any]  # the gate; a list of them if it moves several
@@ -48,7 +56,7 @@ class Shift:
     columns: np.ndarray
     factors: Tensor  # for each column, ∂τ/∂θ
     wires: Wires  # on which the direction acts
-    has_one_frequency: bool = False
+    has_one_frequency: bool = False  # then two circuits give the derivative exactly
     limit: float = math.inf  # the largest |τ| that the device allows
     rounding: float = 0.0  # the error of a result from rounding the gate's own phases
     is_one_sided: bool = False  # the device allows no negative τ
@@ -63,7 +71,21 @@ class Unsupported(ValueError):
 
 
 class Gate(Operation):
-    """An evolution whose last two parameters say which part of it runs, from start to stop."""
+    """Our operation in place of the user's evolution. It can be cut at any position.
+
+    The last two parameters are the positions between which it runs, so a part of a gate is the
+    same operation with another start and stop. A subclass keeps all else that defines it in
+    ``hyperparameters``, and takes ``(*data, wires, **hyperparameters)``, as `rebuilt` calls it.
+
+    A rule asks for derivatives along ``tangents``. That is a real matrix of the shape
+    ``(parameter, column)``, whose entry ``[p, c]`` is the derivative of ``data[p]`` by the quantity
+    of column ``c``. Its last two rows are those of the start and the stop. A gate offers its
+    derivatives in up to three forms: `derivative_terms`, `shifts` and `effective_generators`. For a
+    form that it lacks, it raises `Unsupported`.
+
+    Attributes:
+        is_differentiable_twice: whether those methods work on parameters that a framework traces.
+    """
 
     grad_method: str | None = "F"  # all that PennyLane's own rules can do with it
     is_differentiable_twice = True
@@ -88,18 +110,24 @@ class Gate(Operation):
 
     @abstractmethod
     def frozen(self) -> "Gate":
-        """The same gate with its values built in, unless they are traced: cheap to cut up."""
+        """The same gate with its values built in, which is cheap to cut up many times.
+
+        A gate with traced values returns itself.
+        """
 
     @abstractmethod
     def derivative_terms(self, tangents: np.ndarray) -> list[Term]:
-        """The terms of the derivatives along ``tangents``, a row per parameter."""
+        """The Pauli words to insert, whose terms add up to the derivative along each column.
+
+        A column that no term names has the derivative 0.
+        """
 
     def shifts(self, tangents: np.ndarray) -> list[Shift]:
-        """Directions whose derivatives make up those along ``tangents``."""
+        """Directions to move the gate in, whose derivatives add up to that along each column."""
         raise Unsupported("it has no fixed coefficients to shift")
 
     def effective_generators(self, tangents: np.ndarray) -> np.ndarray:
-        """For each column of ``tangents``, the Hermitian matrix ``Y`` with ``∂U = iYU``."""
+        """The Hermitian ``Y`` with ``∂U = iYU``, in the shape ``(column, 2ⁿ, 2ⁿ)`` on n wires."""
         raise Unsupported("it is not a unitary with a fixed generator")
 
     @property
@@ -109,11 +137,20 @@ class Gate(Operation):
 
     @abstractmethod
     def drifting_rotation(self, slot: int, epsilon: float) -> Callable[[Tensor, Tensor], Operator]:
-        """A maker of ``exp(i(εH + angle·σ))`` from position and angle; H is all but word σ."""
+        """A rotation about one word, during which the rest of the exponent stays on.
+
+        Args:
+            slot: the index of the word σ.
+            epsilon: the length of the rotation, as a share of the gate's.
+
+        Returns:
+            A function from a position and an angle to the operation ``exp(i(εH + angle·σ))``, where
+            H is the exponent at that position without σ.
+        """
 
     @abstractmethod
     def built_in_values(self) -> list[np.ndarray]:
-        """The numbers that define the gate besides its parameters."""
+        """The numbers that define the gate besides its parameters. A seed is mixed with them."""
 
     @property
     def batch_size(self) -> int | None:
@@ -135,9 +172,11 @@ class Gate(Operation):
         return (0,) * len(self.data)
 
     def rebuilt(self, *data: Tensor, **changes: Any) -> Self:
+        """A gate of this kind with other parameters, and with some hyperparameters changed."""
         return type(self)(*data, wires=self.wires, **{**self.hyperparameters, **changes})
 
     def between(self, start: Tensor, stop: Tensor) -> Self:
+        """The part of the gate between two positions, or a batch of parts for two arrays."""
         return self.rebuilt(*self.data[:-2], start, stop)
 
     def seen_from(self, wires: set) -> tuple[Self, set]:
@@ -148,6 +187,7 @@ class Gate(Operation):
         return self, wires | set(self.wires)
 
     def refuse_trainable_window(self, tangents: np.ndarray) -> None:
+        """Raise an error if the start or the stop moves with some column."""
         if tangents[-2:].any():
             raise ValueError(
                 f"{self.origin}: the start and end of its time window cannot be trained. Make them "
@@ -174,7 +214,7 @@ class Gate(Operation):
         return (base_label or self.origin) + ("" if decimals is None else self._window(decimals))
 
     def _window(self, decimals: int) -> str:
-        """``[0.00→0.37]`` for a part of the gate."""
+        """The text ``[0.00→0.37]`` for a part of the gate, and none for the whole."""
         if arrays.is_abstract(self.start, self.stop):
             return "[s]"
         ends = [np.atleast_1d(arrays.to_numpy(end)) for end in (self.start, self.stop)]

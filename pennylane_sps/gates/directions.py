@@ -2,16 +2,26 @@
 
 import numpy as np
 
+_DIGITS = 13  # to which parallel columns agree, after the rounding of a few operations
+_CLEAR = (
+    1e-6  # of the largest entry: the first above this sets the sign, which rounding cannot flip
+)
+
 
 def distinct_directions(directions: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Parallel columns share one direction, scaled so that its largest entry is ±1."""
+    """Group the columns of a matrix that are parallel. Columns of zeros are left out.
+
+    Returns:
+        For each group: its direction, scaled so that the largest entry is ±1; the indices of its
+        columns; and the factors that make those columns from the direction.
+    """
     found: dict[bytes, tuple[np.ndarray, list, list]] = {}
     for column in np.flatnonzero(directions.any(axis=0)):
         vector = directions[:, column]
         factor = np.abs(vector).max() * np.sign(
-            vector[np.argmax(np.abs(vector) > 1e-6 * np.abs(vector).max())]
+            vector[np.argmax(np.abs(vector) > _CLEAR * np.abs(vector).max())]
         )
-        key = (np.round(vector / factor, 13) + 0.0).tobytes()
+        key = (np.round(vector / factor, _DIGITS) + 0.0).tobytes()
         _, columns, factors = found.setdefault(key, (vector / factor, [], []))
         columns.append(column)
         factors.append(factor)

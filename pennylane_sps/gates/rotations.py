@@ -38,8 +38,8 @@ def rotations(words: pauli.Words, slots: Any, angles: Tensor, wires: Wires) -> O
 class PauliRotations(Operation):
     """`qml.PauliRot` about each of ``words`` in turn, by one row of angles.
 
-    Broadcast, with one angle in each row that is not zero, it gives each circuit of a batch its
-    own word.
+    With a batch of rows that each have one angle other than 0, every circuit of the batch is
+    rotated about a different word.
     """
 
     num_params = 1

@@ -22,15 +22,16 @@ def simulated(cls: _C) -> _C:
 
 
 def is_simulated(op: Operator) -> bool:
+    """Whether the operation's class is registered with `simulated`."""
     return apply_operation.dispatch(type(op)) is _apply
 
 
 def evolved(op: Operator, places: Sequence[int], states: np.ndarray) -> np.ndarray:
     """Apply a `simulated` operation to states with a batch axis, and then an axis for each wire."""
-    own = [place + 1 for place in places]
-    order = [*own, *(axis for axis in range(states.ndim) if axis not in own)]
-    result = op.evolve(states.transpose(order).reshape(2 ** len(own), len(states), -1))
-    shape = (2,) * len(own) + (result.shape[1],) + (2,) * (states.ndim - 1 - len(own))
+    axes = [place + 1 for place in places]
+    order = [*axes, *(axis for axis in range(states.ndim) if axis not in axes)]
+    result = op.evolve(states.transpose(order).reshape(2 ** len(axes), len(states), -1))
+    shape = (2,) * len(axes) + (result.shape[1],) + (2,) * (states.ndim - 1 - len(axes))
     return result.reshape(shape).transpose([order.index(axis) for axis in range(states.ndim)])
 
 

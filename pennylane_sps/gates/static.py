@@ -21,6 +21,9 @@ from ..sampling.paths import Interval, Path, Point
 from .base import Gate, Shift, Term, printed
 from .directions import distinct_directions
 
+_PARALLEL = 1e-13  # the share of a direction that rounding can put across another, parallel one
+_TINY = 1e-12  # the size given to a traced word that is 0 now: any positive one would do
+
 
 class StaticGate(Gate):
     """A gate whose parameters begin with the variables of its `Exponent`."""
@@ -76,10 +79,12 @@ class StaticGate(Gate):
             return super().seen_from(wires)
         gate = self.rebuilt(*self.data)
         gate._horizons, seen = self.exponent.light_cone(seen)
-        return gate, wires | {wire for wire, own in zip(self.wires, seen, strict=True) if own}
+        return gate, wires | {
+            wire for wire, is_seen in zip(self.wires, seen, strict=True) if is_seen
+        }
 
     def shifted(self, direction: np.ndarray) -> Callable[[Tensor], Operator]:
-        """A maker of this gate with a multiple of ``direction`` added to its coefficients."""
+        """A function from τ to this gate with ``τ · direction`` added to its coefficients."""
         exponent = self.exponent.perturbed(np.ones(len(direction)), direction)
         exponent = replace(exponent, origin=f"Shifted{self.origin}")
         rest = self.data[len(self.variables) :]
@@ -98,10 +103,13 @@ class StaticGate(Gate):
     def _fixed_directions(
         self, tangents: np.ndarray, directions: Tensor, needed: np.ndarray
     ) -> list[tuple[np.ndarray, np.ndarray, Tensor]]:
-        """Directions that stay put as the parameters move: one that is only scaled, or a word."""
+        """The directions for a traced gate, which must not turn as its parameters move.
+
+        A column keeps its direction if the parameters only scale that. Any other goes word by word.
+        """
         polynomial, parts, by_word = self.exponent.polynomial, [], needed.copy()
         for column in np.flatnonzero(needed.sum(axis=0) > 1):
-            moved = [tangents[list(own), column].any() for own in polynomial.monomials]
+            moved = [tangents[list(monomial), column].any() for monomial in polynomial.monomials]
             (unit, *_), *others = distinct_directions(
                 (polynomial.matrix.real[moved] * needed[:, column]).T
             )
@@ -115,6 +123,7 @@ class StaticGate(Gate):
         ]
 
     def _shift(self, direction: np.ndarray, columns: np.ndarray, factors: Tensor) -> Shift:
+        """The `Shift` along one direction, which has an entry for each word."""
         exponent, slots = self.exponent, np.flatnonzero(direction)
         bandwidth = sum(
             np.abs(self.amounts[group][:, 1]).sum()
@@ -123,7 +132,7 @@ class StaticGate(Gate):
         )
         is_periodic = len(slots) == 1 and len(exponent.schedule) == 1 and self.commutes(slots[0])
         wires = self.wires_of(direction)
-        phase = self._sizes.sum() * max(np.abs(own[:, 1]).sum() for own in self.amounts)
+        phase = self._sizes.sum() * max(np.abs(stretches[:, 1]).sum() for stretches in self.amounts)
         return Shift(
             self.shifted(direction),
             bandwidth,
@@ -131,15 +140,15 @@ class StaticGate(Gate):
             factors,
             wires,
             is_periodic,
-            rounding=4e-16 * phase,
+            rounding=2 * np.finfo(float).eps * phase,
         )
 
     def drifting_rotation(self, slot: int, epsilon: float) -> Callable[[Tensor, Tensor], Operator]:
-        own = np.arange(len(self.exponent.words)) == slot
+        is_rotated = np.arange(len(self.exponent.words)) == slot
         group = self.exponent.groups[slot]
         # Under qml.adjoint or qml.pow, the schedule holds part of the generator's sign and size.
         scale = next(scale for owner, scale in self.exponent.schedule if owner == group)
-        perturbed = self.exponent.perturbed(epsilon * scale * ~own, own.astype(float))
+        perturbed = self.exponent.perturbed(epsilon * scale * ~is_rotated, is_rotated.astype(float))
         kept = self.exponent.members[group]
         polynomial = replace(
             perturbed.polynomial,
@@ -198,14 +207,14 @@ class StaticGate(Gate):
         direction = direction * needed.any(axis=1)
         factors = direction @ directions / (direction @ direction)
         rest = (directions - np.outer(direction, factors))[slots]
-        if np.abs(rest).max() > 1e-13 * np.abs(directions).max():
+        if np.abs(rest).max() > _PARALLEL * np.abs(directions).max():
             return None
         amount, best = self.amounts[0][:, 1].sum(), None
         # The words that cannot matter may be shifted or not, whichever leaves fewer frequencies.
-        for own in [direction] if (whole == direction).all() else [direction, whole]:
-            generator = pauli.PauliSum(self.exponent.words, amount * own)
+        for candidate in [direction] if (whole == direction).all() else [direction, whole]:
+            generator = pauli.PauliSum(self.exponent.words, amount * candidate)
             rule = shift_rule(generator, (len(slots) if best is None else len(best[2])) - 1)
-            best = best if rule is None else (own, factors, rule)
+            best = best if rule is None else (candidate, factors, rule)
         return best
 
     def wires_of(self, direction: np.ndarray) -> Wires:
@@ -240,7 +249,7 @@ class StaticGate(Gate):
         if arrays.is_abstract(*self.variables):
             return self.exponent.polynomial.moves_state.astype(float)
         values = [arrays.to_numpy(value) for value in self.variables]
-        sizes = np.abs(self.exponent.coefficients(values)) + (1e-12 if self.is_live else 0)
+        sizes = np.abs(self.exponent.coefficients(values)) + (_TINY if self.is_live else 0)
         return sizes * self.exponent.polynomial.moves_state
 
     @cached_property
@@ -266,12 +275,14 @@ class StaticGate(Gate):
         x = self.exponent.coefficients(self._values)[polynomial.moves_state]
         change = directions[polynomial.moves_state]
         across = change - np.outer(x, x @ change / (x @ x or 1.0))
-        return np.abs(across).sum(axis=0) <= 1e-13 * np.abs(change).sum(axis=0)
+        return np.abs(across).sum(axis=0) <= _PARALLEL * np.abs(change).sum(axis=0)
 
     def _end(self, slot: int) -> Path:
+        """The path of a word that is inserted once, after the gate."""
         return Point(self.amounts[self.exponent.groups[slot]][:, 1].sum())
 
     def _path(self, slot: int) -> Path:
+        """The path of a word that must be inserted within the gate."""
         group = self.exponent.groups[slot]
         if len(self.exponent.schedule) == 1:
             return self._intervals[slot]
@@ -298,4 +309,4 @@ class StaticGate(Gate):
         nested = self._anticommutation @ (sizes * clashes) + clashes**2
         nested = 4 * np.minimum(nested, clashes * total)
         curvatures = [bandwidth**2] * len(sizes) if noise else (longest**2 * nested).tolist()
-        return [Interval(*self._ends, amount, bandwidth, own) for own in curvatures]
+        return [Interval(*self._ends, amount, bandwidth, curvature) for curvature in curvatures]

@@ -1,5 +1,6 @@
-"""Applying an evolution to a batch of states: NumPy arrays in, NumPy arrays out.
+"""The numerical work: NumPy arrays in, NumPy arrays out, and nothing of PennyLane.
 
-States have the shape ``(dimension, batch, rest)``: the gate's own wires, the broadcasting axis,
-and all other wires flattened. A batch of length one stands for "the same state in every circuit".
+States have the shape ``(dimension, batch, rest)``: the wires that the gate acts on, the
+broadcasting axis, and all other wires flattened. A batch of length one stands for the same state
+in every circuit.
 """

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 from cachetools import LRUCache, cached
 
-MAX_BYTES = 256 * 2**20
+MAX_BYTES = 256 * 2**20  # holds 15 complex eigensystems on ten wires, the widest that we make
 _BOOKKEEPING_BYTES = 2048  # per entry, so that tiny arrays cannot pile up without limit
 
 _F = TypeVar("_F", bound=Callable[..., tuple])

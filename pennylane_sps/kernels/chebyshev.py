@@ -16,14 +16,15 @@ from .pauli import PauliSum, multiply
 from .threads import for_each
 
 _NEGLIGIBLE = 1e-13  # the first coefficient left out; the rest fall faster than geometrically
-_BLOCK = 16  # states that run through the recurrence together
+_BLOCK = 16  # states that run through the recurrence together, and share each pass of the matrix
 _GROUP = 64  # orders of one state that are summed in one matrix product
-_REFINEMENTS = 20  # of the bounds on the spectrum
+_REFINEMENTS = 20  # rounds of power iteration on the spectrum's bounds, which hold after any round
 _HEAVY = 2**13  # amplitudes in a block, from which threads gain more than they wait
 
 
 def num_terms(phase: float) -> int:
     """An order past which ``|J_k(phase)|`` is negligible."""
+    # Past k = x, J_k(x) falls as the Airy function of (k − x)·(2/x)^⅓. This takes that to 13.
     return int(abs(phase) + 10.5 * abs(phase) ** (1 / 3)) + 8
 
 
@@ -115,7 +116,7 @@ def evolve(generator: PauliSum, times: np.ndarray, states: np.ndarray) -> np.nda
 
 
 def _evolve_one_state(scaled: _Scaled, times: np.ndarray, state: np.ndarray) -> np.ndarray:
-    """One recurrence serves every time: only the coefficients differ."""
+    """Evolve one state for many times by one recurrence. Only the coefficients differ."""
     distinct, which = np.unique(times, return_inverse=True)
     series, polynomials = scaled.series(distinct), scaled.polynomials(state)
     total = np.zeros((len(distinct), state.size), dtype=complex)

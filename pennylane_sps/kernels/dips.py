@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .envelope import Functions, TooRough
+from .envelope import DEGREE, MAX_PANELS, SCAN_PANELS, Functions, TooRough
 
-GRID = 33 * 32  # times at first; a fit's own scan sees whatever spans two of their steps
-_ZOOM = 8
+GRID = (DEGREE + 1) * SCAN_PANELS  # as many times as a fit's scan, which sees what spans two steps
+_ZOOM = 8  # the parts into which each round cuts a step beside a sharp valley
 _DEPTH = 2  # a sharp valley's bottom lies this many times below its walls, two steps away
-_NARROWEST = 1e-13  # of the largest time
-_MAX_TIMES = 200_000
+_NARROWEST = 1e-13  # of the largest time: ten times the resolution of a fit
+_MAX_TIMES = 4 * MAX_PANELS  # a fit could not afford the panels for more peaks than that
 
 
 class _Valleys(NamedTuple):
@@ -32,9 +32,10 @@ def dips(functions: Functions, start: float, stop: float) -> np.ndarray:
     """Times around each place where a function briefly comes near 0, or briefly changes sign."""
     grid = np.linspace(start, stop, GRID)
     times, valleys = _zoomed(functions, grid)
-    # One that touches 0, as the denominator of a sinc does, marks no peak but only rounding errors.
+    # A valley that is still sharp touches 0, as the denominator of a sinc does. It marks no peak,
+    # and samples so near to it would hold only rounding errors.
     if (touching := valleys.functions[valleys.is_sharp]).size:
-        times, valleys = _zoomed(lambda own: np.delete(functions(own), touching, axis=1), grid)
+        times, valleys = _zoomed(lambda at: np.delete(functions(at), touching, axis=1), grid)
     around = times[valleys.rows[valleys.is_inner] + [[-1], [0], [1]]]
     is_brief = (valleys.bottoms < 0) & (valleys.walls > 0)
     return np.unique(around[:, is_brief[valleys.is_inner] | ~np.isin(around, grid).all(axis=0)])

@@ -14,15 +14,20 @@ from .envelope import Envelope, summed
 from .pauli import PauliSum
 from .taylor import chunks
 
-_CHUNK = 2**12  # amplitudes that run through the recurrence together, so as to stay in the cache
-_MATRIX_CHUNK = 2**20  # entries of the propagators that are held at once
-_MAX_TERM_BYTES = 2**27
-_MAX_STORED_BYTES = 2**29
-_ALWAYS_DENSE = 512  # entries of a step's matrices, which then cost less than a turn of a loop
+_CHUNK = 2**12  # amplitudes that run through the recurrence together: 64 KiB, for the cache
+_MATRIX_CHUNK = 2**20  # entries of the propagators that are held at once: 16 MiB
+_MAX_TERM_BYTES = 2**27  # past this, the series of the steps are made anew at each use
+_MAX_STORED_BYTES = 2**29  # past this, no propagators are stored, and the states take the steps
+_ALWAYS_DENSE = 512  # entries of a step's matrices that cost less than one turn of a Python loop
 
 
 class Driven:
-    """The envelope holds the ``f_j`` and then, if the Hamiltonian can be shifted, the ``g_j``."""
+    """Integrates one time-dependent Hamiltonian.
+
+    Args:
+        sums: the operators ``O_j``.
+        envelope: the ``f_j`` and then, if the Hamiltonian can be shifted, the ``g_j``.
+    """
 
     def __init__(self, sums: list[PauliSum], envelope: Envelope) -> None:
         self._sums, self.envelope = sums, envelope
@@ -32,9 +37,14 @@ class Driven:
     def evolve(
         self, starts: np.ndarray, stops: np.ndarray, shifts: np.ndarray, states: np.ndarray
     ) -> np.ndarray:
-        """Apply ``U(stop, start)`` to states of shape ``(dimension, batch or 1, rest)``."""
+        """Apply ``U(stop, start)`` to states of the shape ``(dimension, batch or 1, rest)``.
+
+        ``starts``, ``stops`` and ``shifts`` have an entry for each circuit, or one for all.
+        """
         size = max(states.shape[1], len(starts))
-        starts, stops, shifts = (np.broadcast_to(own, size) for own in (starts, stops, shifts))
+        starts, stops, shifts = (
+            np.broadcast_to(setting, size) for setting in (starts, stops, shifts)
+        )
         if not shifts.any() and self._prefers_propagator(starts, stops, states):
             return self._turned(stops, self._turned(starts, states, inverse=True))
         evolved = np.array(
@@ -44,11 +54,11 @@ class Driven:
         magnitudes = np.frexp(1 + np.abs(shifts) * self._shift_ratio)[1] // 2
         kinds = np.sign(stops - starts).astype(int) * (1 + magnitudes)
         for kind in np.unique(kinds[kinds != 0]):
-            own, sign = np.flatnonzero(kinds == kind), np.sign(kind)
-            inputs = states if states.shape[1] == 1 else states[:, own]
+            chosen, sign = np.flatnonzero(kinds == kind), np.sign(kind)
+            inputs = states if states.shape[1] == 1 else states[:, chosen]
             forwards = self if sign > 0 else self._backwards
-            evolved[:, own] = forwards._run(
-                sign * starts[own], sign * stops[own], shifts[own], inputs
+            evolved[:, chosen] = forwards._run(
+                sign * starts[chosen], sign * stops[chosen], shifts[chosen], inputs
             )
         return evolved
 
@@ -62,14 +72,15 @@ class Driven:
         else:
             parts = np.empty((len(times), self.dimension, self.dimension), dtype=complex)
             needed, local = np.unique(which, return_inverse=True)
-            for own, terms in self._matrix_terms(steps.polynomials[needed], steps.orders[needed]):
-                chosen = (own.start <= local) & (local < own.stop)
-                parts[chosen] = _evaluated(terms, local[chosen] - own.start, fractions[chosen])
+            for part, terms in self._matrix_terms(steps.polynomials[needed], steps.orders[needed]):
+                chosen = (part.start <= local) & (local < part.stop)
+                parts[chosen] = _evaluated(terms, local[chosen] - part.start, fractions[chosen])
         phases = taylor.phases(self.operators, steps.polynomials[which], fractions)
         return (parts * phases[:, None, None]) @ self._stored[which]
 
     @cached_property
     def _backwards(self) -> "Driven":
+        """The integrator for ``−H(−t)``, which runs this pulse in reverse."""
         mirrored = self.envelope.mirrored()
         return Driven(self._sums, mirrored.holding(-mirrored.series))
 
@@ -77,16 +88,19 @@ class Driven:
     def _shift_ratio(self) -> float:
         """The phase that a unit of shift adds, beside that of the Hamiltonian itself."""
         areas = (self.envelope.widths @ self.envelope.peaks).reshape(-1, len(self._sums))
-        own, *added = areas @ self.operators.radii
-        return sum(added) / (1 + own)
+        unshifted, *added = areas @ self.operators.radii
+        return sum(added) / (1 + unshifted)
 
     def _steps_for(self, knots: np.ndarray, largest_shift: float) -> taylor.Steps:
         radii = np.outer([1, largest_shift], self.operators.radii).ravel()
         return taylor.steps_through(self.envelope, radii[: self.envelope.series.shape[2]], knots)
 
     def _shifted(self, polynomials: np.ndarray, shift: np.ndarray | float) -> np.ndarray:
-        own, added = polynomials[..., : len(self._sums), :], polynomials[..., len(self._sums) :, :]
-        return own + np.reshape(shift, (-1, 1, 1)) * added if added.size else own
+        unshifted, added = (
+            polynomials[..., : len(self._sums), :],
+            polynomials[..., len(self._sums) :, :],
+        )
+        return unshifted + np.reshape(shift, (-1, 1, 1)) * added if added.size else unshifted
 
     @cached_property
     def _steps(self) -> taylor.Steps:
@@ -96,7 +110,10 @@ class Driven:
     def _prefers_propagator(
         self, starts: np.ndarray, stops: np.ndarray, states: np.ndarray
     ) -> bool:
-        """A part of the pulse is one of many, and they all share the propagator."""
+        """Whether to multiply by stored matrices, and not take the states through the steps.
+
+        A part of the pulse is one of many that a gradient asks for, and all share the matrices.
+        """
         is_part = np.abs(stops - starts).min() < np.ptp(self.envelope.edges)
         pays = is_part or states[0].size >= self.dimension or self.dimension**2 <= _ALWAYS_DENSE
         return pays and 16 * self.dimension**2 * len(self._steps.edges) <= _MAX_STORED_BYTES
@@ -105,9 +122,9 @@ class Driven:
         self, polynomials: np.ndarray, orders: np.ndarray
     ) -> Iterator[tuple[slice, np.ndarray]]:
         identity = np.eye(self.dimension)
-        for own in chunks(len(orders), _CHUNK // self.dimension**2):
-            starts = np.broadcast_to(identity, (len(orders[own]), *identity.shape))
-            yield own, taylor.terms(self.operators, polynomials[own], orders[own].max(), starts)
+        for part in chunks(len(orders), _CHUNK // self.dimension**2):
+            starts = np.broadcast_to(identity, (len(orders[part]), *identity.shape))
+            yield part, taylor.terms(self.operators, polynomials[part], orders[part].max(), starts)
 
     @cached_property
     def _terms(self) -> np.ndarray | None:
@@ -117,14 +134,14 @@ class Driven:
         if 16 * np.prod(shape) > _MAX_TERM_BYTES:
             return None
         found = np.zeros(shape, dtype=complex)
-        for own, terms in self._matrix_terms(polynomials, orders):
-            found[own, : terms.shape[1]] = terms
+        for part, terms in self._matrix_terms(polynomials, orders):
+            found[part, : terms.shape[1]] = terms
         return found
 
     def _step_matrices(self, polynomials: np.ndarray, orders: np.ndarray) -> Iterator[np.ndarray]:
         phases = taylor.phases(self.operators, polynomials, np.ones(len(orders)))
-        for own, terms in self._matrix_terms(polynomials, orders):
-            yield terms.sum(axis=1) * phases[own, None, None]
+        for part, terms in self._matrix_terms(polynomials, orders):
+            yield terms.sum(axis=1) * phases[part, None, None]
 
     @cached_property
     def _stored(self) -> np.ndarray:
@@ -147,17 +164,17 @@ class Driven:
         if len(distinct) == 1 and distinct[0] == self.envelope.edges[0]:
             return states if inverse else states.repeat(len(times) // states.shape[1], axis=1)
         turned = np.empty((self.dimension, len(times), states.shape[2]), dtype=complex)
-        for own in chunks(len(distinct), _MATRIX_CHUNK // self.dimension**2):
-            matrices = self.propagators(distinct[own])
+        for block in chunks(len(distinct), _MATRIX_CHUNK // self.dimension**2):
+            matrices = self.propagators(distinct[block])
             matrices = matrices.conj().transpose(0, 2, 1) if inverse else matrices
             if len(distinct) == 1:
                 turned[:] = np.tensordot(matrices[0], states, 1)
                 break
-            entries = np.flatnonzero((own.start <= which) & (which < own.stop))
+            entries = np.flatnonzero((block.start <= which) & (which < block.stop))
             for part in chunks(len(entries), _MATRIX_CHUNK // self.dimension**2):
                 chosen = entries[part]
                 inputs = (states if states.shape[1] == 1 else states[:, chosen]).swapaxes(0, 1)
-                turned[:, chosen] = (matrices[which[chosen] - own.start] @ inputs).swapaxes(0, 1)
+                turned[:, chosen] = (matrices[which[chosen] - block.start] @ inputs).swapaxes(0, 1)
         return turned
 
     def _run(
@@ -174,11 +191,14 @@ class Driven:
         evolved = np.empty((self.dimension, len(starts), states.shape[2]), dtype=complex)
         states, order = np.broadcast_to(states, evolved.shape), np.argsort(starts)
         for part in chunks(len(order), 4 * _CHUNK // states[:, 0].size):
-            own = order[part]
-            evolved[:, own] = self._swept(starts[own], stops[own], shifts[own], states[:, own])
+            chosen = order[part]
+            evolved[:, chosen] = self._swept(
+                starts[chosen], stops[chosen], shifts[chosen], states[:, chosen]
+            )
         return evolved
 
     def _whole(self, steps: taylor.Steps, shift: float) -> np.ndarray:
+        """The matrix of all the steps at one shift, multiplied out in pairs."""
         product = np.eye(self.dimension)
         for matrices in self._step_matrices(self._shifted(steps.polynomials, shift), steps.orders):
             while len(matrices) > 1:
@@ -190,7 +210,7 @@ class Driven:
     def _swept(
         self, starts: np.ndarray, stops: np.ndarray, shifts: np.ndarray, states: np.ndarray
     ) -> np.ndarray:
-        """Take states through the steps, each from its start; those are sorted.
+        """Take the states through the steps, each from its start. The starts must be sorted.
 
         A single state may have many stops.
         """
@@ -198,9 +218,11 @@ class Driven:
         current = np.array(states.swapaxes(0, 1), dtype=complex)
         evolved = np.empty((len(stops), *current.shape[1:]), dtype=complex)
         joins, leaves = (
-            np.searchsorted(steps.edges, own, side="right") - 1 for own in (starts, stops)
+            np.searchsorted(steps.edges, times, side="right") - 1 for times in (starts, stops)
         )
-        polynomials = np.stack([self._shifted(steps.polynomials, own) for own in shifts], axis=1)
+        polynomials = np.stack(
+            [self._shifted(steps.polynomials, shift) for shift in shifts], axis=1
+        )
         every = polynomials.reshape(-1, *polynomials.shape[2:])
         phases = taylor.phases(self.operators, every, np.ones(len(every)))
         phases = phases.reshape(len(polynomials), -1, 1, 1)

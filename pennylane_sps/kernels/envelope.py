@@ -8,13 +8,14 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from scipy import sparse
 
-DEGREE = 32
-_TOLERANCE = 1e-10  # relative to each function's largest value
-_NOISE = 4e-15  # of a coefficient, on the same scale
-_SCAN_PANELS = 32  # a thousand points: a feature under 1/600 of the window needs a hint
-_NARROWEST = 1e-14  # of the largest time: a panel that still does not fit holds a jump
+DEGREE = 32  # of the series on a panel, which then holds about three periods of a wave
+_TOLERANCE = 1e-10  # of each function's largest value: a hundredth of the 1e-8 that we promise
+_NOISE = 4e-15  # on the same scale, the rounding error of a coefficient, which sums 33 values
+SCAN_PANELS = 32  # a thousand points: a feature under 1/600 of the window needs a hint
+_NARROWEST = 1e-14  # of the largest time, or 45 roundings: a panel that still fails holds a jump
 _CORNER = 1e-5  # of the window: only a jump or a corner makes panels this narrow
-MAX_PANELS = 50_000
+MAX_PANELS = 50_000  # their series take 13 MB for each function
+_MISFIT = 1000  # tolerances by which a series may miss a point of the scan: less can be rounding
 
 Functions = Callable[[np.ndarray], np.ndarray]  # times → a row of values for each
 
@@ -64,6 +65,7 @@ class Envelope:
     breaks: np.ndarray  # the ends of the window, and the jumps and corners between them
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
+        """The functions at some times, with the shape ``(time, function)``."""
         panels = self.panels_at(times)
         return self.within(panels, (times - self.edges[panels]) / self.widths[panels])
 
@@ -115,7 +117,7 @@ class Envelope:
 
 def scan_times(start: float, stop: float) -> np.ndarray:
     """Where `fit` looks first."""
-    edges = np.linspace(start, stop, _SCAN_PANELS + 1)
+    edges = np.linspace(start, stop, SCAN_PANELS + 1)
     return (edges[:-1, None] + np.outer(np.diff(edges), interpolation(DEGREE)[0])).ravel()
 
 
@@ -137,7 +139,7 @@ def fit(
     """
     gap = margin(start, stop)
     fitter, known = _Fitter(functions, gap / 8), _breaks(start, stop, switches)
-    scan = np.append(np.linspace(start, stop, _SCAN_PANELS + 1), list(hints))
+    scan = np.append(np.linspace(start, stop, SCAN_PANELS + 1), list(hints))
     following = np.searchsorted(known[1:-1], scan) + 1
     is_clear = (known[following - 1] + 2 * gap < scan) & (scan < known[following] - 2 * gap)
     lows, _, smoothness = fitter.refine(*_panels(np.union1d(known, scan[is_clear]), known), 4)
@@ -184,7 +186,10 @@ def _interpolated(
 
 
 def _cleaned(series: np.ndarray) -> np.ndarray:
-    """Without the rounding errors, so that a constant is one."""
+    """The series without the coefficients that are only rounding errors.
+
+    A function that is constant then has a constant series.
+    """
     sizes = np.abs(series)
     return np.where(sizes > _NOISE * sizes.max(axis=(0, 1)), series, 0)
 
@@ -199,7 +204,10 @@ class _Fitter:
         self._scale = np.zeros(1)
 
     def refine(self, lows: np.ndarray, highs: np.ndarray, parts: int) -> list[np.ndarray]:
-        """The panels' starts, their series, and their smoothness: the width, or 0 at a jump."""
+        """Cut the panels that do not fit into ``parts`` each, until all do or are too narrow.
+
+        Returns the panels' starts, their series, and their smoothness: the width, or 0 at a jump.
+        """
         done: list[tuple] = []
         while len(lows):
             if len(lows) + sum(len(starts) for starts, *_ in done) > MAX_PANELS:
@@ -217,6 +225,7 @@ class _Fitter:
         return [column[np.argsort(columns[0])] for column in columns]
 
     def _fits(self, series: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+        """For each panel, whether its series has converged and agrees with the first scan."""
         allowed = _TOLERANCE * self._scale
         fits = (np.abs(series[:, -4:]) <= allowed).all(axis=(1, 2))
         panels = np.searchsorted(lows, self._times) - 1
@@ -225,6 +234,6 @@ class _Fitter:
             panels = panels[seen]
             fractions = (self._times[seen] - lows[panels]) / (highs - lows)[panels]
             predicted = summed(chebvander(2 * fractions - 1, DEGREE), panels, series)
-            is_off = np.abs(predicted - self._values[seen]) > 1000 * allowed
+            is_off = np.abs(predicted - self._values[seen]) > _MISFIT * allowed
             fits[panels[is_off.any(axis=1)]] = False
         return fits

@@ -5,14 +5,15 @@ import numpy as np
 from . import spectral
 from .pauli import MAX_DENSE_WIRES, PauliSum, action
 
-_MAX_DIAGONAL_WIRES = 20
-_DIGITS = 12
+_MAX_DIAGONAL_WIRES = 20  # the list of all the energies then takes 8 MiB
+_DIGITS = 12  # to which two energies must agree to be one: an eigensolver gets about 14 right
 
 
 def shift_rule(generator: PauliSum, most_pairs: int) -> np.ndarray | None:
-    """Rows ``(weight, shift)`` that differentiate ``exp(iθG)`` exactly, if so few pairs can.
+    """The exact shift rule of ``exp(iθG)``, or None if it needs more than ``most_pairs`` pairs.
 
-    They solve ``2 Σ u_k sin(ωτ_k) = ω`` for each difference ω of two eigenvalues.
+    Each row is a ``(weight, shift)``. They solve ``2 Σ u_k sin(ωτ_k) = ω`` for each difference ω of
+    two eigenvalues.
     """
     if (energies := _energies(generator)) is None or not (width := np.ptp(energies)):
         return None
@@ -38,6 +39,7 @@ def _distinct(values: np.ndarray) -> np.ndarray:
 
 
 def _energies(generator: PauliSum) -> np.ndarray | None:
+    """The eigenvalues of a sum of commuting words, or None if it is too wide."""
     letters = [set(column) - {"I"} for column in zip(*generator.words, strict=True)]
     if max(map(len, letters)) <= 1 and generator.num_wires <= _MAX_DIAGONAL_WIRES:
         diagonal = (word.replace("X", "Z").replace("Y", "Z") for word in generator.words)

@@ -18,13 +18,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-MAX_PAIRS = 32
+MAX_PAIRS = 32  # ends the search for lighter rules
 _TERMS = 64  # of the bias that are summed; the rest is bounded
-_BISECTIONS = 14
-_SHORTEST = 1e-7
-# From Chebyshev's points (0), which suit a short reach, to equal steps (1), which suit a long one.
+_BISECTIONS = 14  # of the logarithm of the scale, which find it to about 0.1%
+_SHORTEST = 1e-7  # of the shifts: below it, the weights would make rounding errors of 1e-9
+# The spacings of the shifts that are tried; the lightest rule among them is taken.
+# They go from Chebyshev's points (0), for a short reach, to equal steps (1), for a long one.
 _EVENNESS = np.array([0.01, 0.3, 0.45, 0.6, 0.7, 0.78, 0.85, 0.9, 0.93, 0.96, 0.985, 0.999])
-_SKIPPED = np.array([0, 1, 3])  # of the t_k, before the last zero
+_SKIPPED = np.array(
+    [0, 1, 3]
+)  # how many of the t_k are left out before the last zero; all are tried
 
 
 class Stencil(NamedTuple):
@@ -40,11 +43,12 @@ class Stencil(NamedTuple):
 
 
 def _nyquist(count: int) -> np.ndarray:
+    """The first of Nyquist's shifts, ``t_k``."""
     return (np.arange(count) + 0.5) * np.pi
 
 
 def _bias(shifts: np.ndarray, zeros: np.ndarray) -> np.ndarray:
-    """For each row of shifts, and of the squares of the ``z_j``."""
+    """The bound on the bias of each row of ``shifts``. ``zeros`` holds the squares of the z_j."""
     pairs, poles = shifts.shape[-1], shifts**2
     later = _nyquist(pairs + _TERMS)[pairs - 1 :, None] ** 2
     products = np.abs(((later - zeros[:, None]) / (later - poles[:, None])).prod(axis=2))
@@ -54,6 +58,7 @@ def _bias(shifts: np.ndarray, zeros: np.ndarray) -> np.ndarray:
 
 
 def _weights(shifts: np.ndarray, zeros: np.ndarray) -> np.ndarray:
+    """The residues ``u_j`` for each row of ``shifts``."""
     poles = shifts**2
     gaps = poles[:, :, None] - poles[:, None] + np.eye(shifts.shape[-1])
     factors = (poles[:, :, None] - zeros[:, None]) / gaps * (poles / zeros)[:, None]
@@ -63,7 +68,7 @@ def _weights(shifts: np.ndarray, zeros: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=4096)
 def stencil(pairs: int, reach: float, tolerance: float) -> Stencil | None:
     """The lightest rule with so many shifts, none past ``reach``, and no more bias than that."""
-    evenness, skipped = (own.reshape(-1, 1) for own in np.meshgrid(_EVENNESS, _SKIPPED))
+    evenness, skipped = (grid.reshape(-1, 1) for grid in np.meshgrid(_EVENNESS, _SKIPPED))
     angles = np.pi * (np.arange(pairs) + 0.5) / (2 * pairs - 1)
     shapes = np.arcsin(evenness * np.sin(angles)) / np.arcsin(evenness)
     zeros = (_nyquist(pairs) + np.pi * skipped * (np.arange(pairs) == pairs - 1)) ** 2
@@ -87,8 +92,8 @@ def stencils(reach: float, tolerance: float) -> Iterator[Stencil]:
     """Rules with more and more shifts, for as long as those make them lighter."""
     lightest = np.inf
     for pairs in range(1, MAX_PAIRS + 1):
-        if (own := stencil(pairs, reach, tolerance)) is not None:
-            if own.total_weight >= lightest:
+        if (rule := stencil(pairs, reach, tolerance)) is not None:
+            if rule.total_weight >= lightest:
                 return
-            lightest = own.total_weight
-            yield own
+            lightest = rule.total_weight
+            yield rule

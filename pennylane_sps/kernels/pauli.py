@@ -8,11 +8,11 @@ from scipy import sparse
 
 from .cache import remembered
 
-MAX_DENSE_WIRES = 10
+MAX_DENSE_WIRES = 10  # a complex matrix then takes 16 MiB, and each wire more four times that
 LETTERS = "IXYZ"
 MATRICES = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
-_SMALL = 4096  # amplitudes that take less time to move than to select
+_SMALL = 4096  # amplitudes × words up to which rotating all is quicker than picking some out
 
 Words = tuple[str, ...]
 
@@ -40,7 +40,7 @@ action = remembered(_action)
 
 
 def rotate(word: str, angles: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """Apply ``exp(i angle σ)``, one angle per state."""
+    """Apply ``exp(i·angle·σ)`` to states ``(dimension, batch, rest)``, with an angle for each."""
     sources, phases = action(word)
     turned = states[sources] * (1j * phases[:, None, None] * np.sin(angles)[:, None])
     turned += states * np.cos(angles)[:, None]
@@ -51,19 +51,19 @@ def rotate_in_turn(words: Words, angles: np.ndarray, states: np.ndarray) -> np.n
     """`rotate` about each word, with a row of angles for each state, or one for all."""
     size = max(len(angles), states.shape[1])
     if size * states[:, 0].size * len(words) <= _SMALL:
-        for word, own in zip(words, angles.T, strict=True):
-            states = rotate(word, own, states)
+        for word, column in zip(words, angles.T, strict=True):
+            states = rotate(word, column, states)
         return states
     # Most angles are 0, and those of one word lie together. A state is contiguous here.
     rows = np.empty((size, len(states), states.shape[2]), dtype=complex)
     rows[:] = states.transpose(1, 0, 2)
-    for word, own in zip(words, np.broadcast_to(angles, (size, len(words))).T, strict=True):
-        if (moved := np.flatnonzero(own)).size:
+    for word, column in zip(words, np.broadcast_to(angles, (size, len(words))).T, strict=True):
+        if (moved := np.flatnonzero(column)).size:
             run, (sources, phases) = slice(moved[0], moved[-1] + 1), action(word)
             turned = rows[run].take(sources, axis=1)
             turned *= 1j * phases[:, None]
-            turned *= np.sin(own[run])[:, None, None]
-            rows[run] *= np.cos(own[run])[:, None, None]
+            turned *= np.sin(column[run])[:, None, None]
+            rows[run] *= np.cos(column[run])[:, None, None]
             rows[run] += turned
     return rows.transpose(1, 0, 2)
 
@@ -172,7 +172,10 @@ class PauliSum:
 
 
 def multiply(matrix: np.ndarray | sparse.csr_array, states: np.ndarray) -> np.ndarray:
-    """Apply a matrix to the first axis. A real one takes both parts in one real product."""
+    """Apply a matrix to the first axis of complex states.
+
+    A real matrix acts on their real and imaginary parts in one real product.
+    """
     columns = np.ascontiguousarray(states, dtype=complex).reshape(len(states), -1)
     if matrix.dtype.kind == "f":
         return (matrix @ columns.view(float)).view(complex).reshape(states.shape)

@@ -40,7 +40,7 @@ class Formula:
         return joined
 
     def total(self, costs: Sequence[int], steps: int) -> int:
-        """The cost of so many steps. The first and last layer are shared between two sweeps."""
+        """The cost of so many steps. Two sweeps in a row share the layer at which they meet."""
         return len(self.sweeps) // 2 * steps * (2 * sum(costs) - costs[0] - costs[-1]) + costs[0]
 
 
@@ -76,14 +76,17 @@ FORMULAS = (
 
 @remembered
 def clusters(words: Words) -> Layers:
-    """The smallest sets of words that commute with every word outside their own."""
+    """The smallest sets of words that commute with every word outside the set."""
     count, labels = csgraph.connected_components(anticommutation(words), directed=False)
     return tuple(tuple(np.flatnonzero(labels == label).tolist()) for label in range(count))
 
 
 @remembered
 def commuting_layers(words: Words) -> Layers:
-    """Few sets of commuting words, for one cluster. Breadth first finds two if two will do."""
+    """A few sets of commuting words that make up one cluster.
+
+    The words are coloured breadth first, which finds two sets whenever two will do.
+    """
     clashes = anticommutation(words)
     labels = np.full(len(words), -1)
     for index in csgraph.breadth_first_order(clashes, 0, return_predecessors=False):

@@ -17,10 +17,11 @@ from .cache import remembered
 from .pauli import PauliSum, Words, anticommutation
 from .splitting import LEAPFROG, Formula, Layers
 
-_MAX_DEGREE = 10
-_MAX_COMMUTATORS = 150_000  # the series ends where it would need more of them,
-_MAX_PAIRS = 20_000_000  # or more pairs of words tested,
-_MAX_ENTRIES = 200_000  # or more words × layers
+# The series ends at the first of these limits on its work. The bound holds wherever it ends.
+_MAX_DEGREE = 10  # four past the highest order of a formula
+_MAX_COMMUTATORS = 150_000
+_MAX_PAIRS = 20_000_000  # of words that are tested
+_MAX_ENTRIES = 200_000  # words × layers
 
 
 def error_bound(
@@ -37,10 +38,10 @@ def error_bound(
 
 @remembered
 def _leapfrog_constant(split: tuple[PauliSum, Layers]) -> tuple[float]:
-    """For a sum with too many commutators to list.
+    """The factor of ``t³`` in a bound on one leapfrog step, which lists no commutators.
 
-    With S the sum of the words after H, one step is off by at most ``t³`` times
-    ``Σ_H ‖[S, [S, H]]‖/12 + ‖[H, [H, S]]‖/24`` (Childs et al., arXiv:1912.08854).
+    With S the sum of the words after H, it is ``Σ_H ‖[S, [S, H]]‖/12 + ‖[H, [H, S]]‖/24``
+    (Childs et al., arXiv:1912.08854).
     """
     generator, layers = split
     order = np.concatenate(layers)
@@ -52,7 +53,10 @@ def _leapfrog_constant(split: tuple[PauliSum, Layers]) -> tuple[float]:
 
 @remembered
 def _step_series(case: tuple[PauliSum, Layers, Formula]) -> tuple[np.ndarray]:
-    """The coefficients of a polynomial in the step's length that bounds its error, if any."""
+    """The coefficients of a polynomial in a step's length that bounds the step's error.
+
+    There are none if the commutators are too many to reach the formula's order.
+    """
     generator, layers, formula = case
     degree, size, entries = _commutators((generator.words, len(layers)))
     if degree < formula.order - 1:
@@ -61,9 +65,10 @@ def _step_series(case: tuple[PauliSum, Layers, Formula]) -> tuple[np.ndarray]:
     words, sources, targets, signs = entries
     actions = [
         sparse.csr_array(
-            (2 * signs[own] * x[words[own]], (targets[own], sources[own])), (size,) * 2
+            (2 * signs[in_layer] * x[words[in_layer]], (targets[in_layer], sources[in_layer])),
+            (size,) * 2,
         )
-        for own in (np.isin(words, layer) for layer in layers)
+        for in_layer in (np.isin(words, layer) for layer in layers)
     ]
     series, omitted = np.zeros((size, degree + 1)), 0.0
     for index, share in formula.factors(len(layers)):
@@ -96,16 +101,16 @@ def _commutators(case: tuple[Words, int]) -> tuple[int, int, np.ndarray]:
     rows ``word, source, target, sign`` which say that ``i[word, source] = 2·sign·target``.
     """
     words, num_layers = case
-    own = _packed(words)
-    numbers = {row.tobytes(): number for number, row in enumerate(own)}
-    newest, first, found = own, 0, [np.zeros((4, 0), dtype=int)]
-    while len(found) <= _MAX_DEGREE + 1 and own.size * len(newest) <= 2 * _MAX_PAIRS:
-        clashing = [np.flatnonzero(_overlap(word[::-1], newest).sum(axis=1) % 2) for word in own]
+    given = _packed(words)
+    numbers = {row.tobytes(): number for number, row in enumerate(given)}
+    newest, first, found = given, 0, [np.zeros((4, 0), dtype=int)]
+    while len(found) <= _MAX_DEGREE + 1 and given.size * len(newest) <= 2 * _MAX_PAIRS:
+        clashing = [np.flatnonzero(_overlap(word[::-1], newest).sum(axis=1) % 2) for word in given]
         sources = np.concatenate(clashing)
         if len(sources) + sum(part.shape[1] for part in found) > _MAX_COMMUTATORS:
             break
-        left = np.repeat(np.arange(len(own)), [len(part) for part in clashing])
-        products, signs = _products(own[left], newest[sources])
+        left = np.repeat(np.arange(len(given)), [len(part) for part in clashing])
+        products, signs = _products(given[left], newest[sources])
         known = len(numbers)
         targets = np.array([numbers.setdefault(p.tobytes(), len(numbers)) for p in products], int)
         if len(numbers) * num_layers > _MAX_ENTRIES:

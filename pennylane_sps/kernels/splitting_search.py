@@ -14,7 +14,7 @@ from .splitting import FORMULAS, Formula, Layers
 from .splitting_bound import error_bound
 
 MAX_TRUE_ERROR_WIRES = 8  # each wire more takes eight times as long, for every piece of a split
-MAX_ROTATIONS = 1_000_000
+MAX_ROTATIONS = 1_000_000  # far more than any device runs; it ends the search
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Product:
+    """A product formula for a request: its layers in order, its steps, and its two-qubit gates."""
+
     layers: Layers
     formula: Formula
     steps: int
@@ -37,7 +39,10 @@ class Product:
 
 
 def cheapest_product(request: Request) -> Product | None:
-    """The fewest two-qubit gates, and then the fewest rotations. None if it would take too many."""
+    """The product with the fewest two-qubit gates, and among those the fewest rotations.
+
+    Returns None if none beats ``request.to_beat`` within `MAX_ROTATIONS`.
+    """
     return _search(request)[0]
 
 
@@ -78,20 +83,23 @@ def _search(request: Request) -> tuple[Product | None]:
 def _error(
     generator: PauliSum, layers: Layers, formula: Formula, time: float, steps: int, allowed: float
 ) -> float:
-    """The error or a bound on it, unless less work shows that it is more than allowed."""
+    """The error in operator norm, or an upper bound on it.
+
+    If the error is more than ``allowed``, the result may be a lower bound that shows as much.
+    """
     if generator.num_wires > MAX_TRUE_ERROR_WIRES:
         return error_bound(generator, layers, formula, time, steps)
     (bases,) = _bases((generator, layers))
     dimension = 2**generator.num_wires
-    if 32 * steps <= dimension:
+    if 32 * steps <= dimension:  # then six passes of a vector cost far less than one of a matrix
         # A few rounds of the power method rule out nearly every candidate that would fail. The
         # formula is symmetric, so the adjoint of the difference is that for the opposite time.
         probe = np.exp(1j * np.arange(dimension)[:, None] ** 2) / np.sqrt(dimension)
-        for own in (time, -time) * 3:
+        for signed_time in (time, -time) * 3:
             state = probe
             for _ in range(steps):
-                state = bases.step(formula, own / steps, state)
-            state -= bases.evolve(own, probe)
+                state = bases.step(formula, signed_time / steps, state)
+            state -= bases.evolve(signed_time, probe)
             if (at_least := float(np.linalg.norm(state))) > allowed:
                 return at_least
             probe = state / (at_least or 1.0)
@@ -131,8 +139,8 @@ class _Bases:
 def _bases(split: tuple[PauliSum, Layers]) -> tuple[_Bases]:
     generator, layers = split
     parts = [
-        PauliSum(tuple(generator.words[k] for k in own), generator.coefficients[list(own)])
-        for own in layers
+        PauliSum(tuple(generator.words[k] for k in layer), generator.coefficients[list(layer)])
+        for layer in layers
     ]
     energies, vectors = zip(*map(eigensystem, [*parts, generator]), strict=True)
     pairs = [*pairwise(vectors[:-1]), (vectors[0], vectors[-1])]

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from .pauli import MATRICES
 
-_NEGLIGIBLE = 1e-11  # an angle
+_NEGLIGIBLE = 1e-11  # an angle so small is what rounding leaves of 0, and needs no gate
 _HADAMARD = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
 # In this basis, products of one-qubit gates are real, and XX, YY and ZZ are diagonal.
 _MAGIC = np.array([[1, 1j, 0, 0], [0, 0, 1j, 1], [0, 0, 1j, -1], [1, -1j, 0, 0]]) / np.sqrt(2)
@@ -34,7 +34,10 @@ def unitary_cost(num_wires: int) -> int:
 
 
 def synthesised(unitary: np.ndarray) -> list[Step]:
-    """The steps in time order. Their names and wires depend only on the size of the matrix."""
+    """The steps of a unitary matrix, in time order.
+
+    Their names and wires depend only on the size of the matrix.
+    """
     num_wires = len(unitary).bit_length() - 1
     if num_wires == 1:
         return _euler(unitary, 0)
@@ -107,6 +110,7 @@ def _spare_diagonal(unitary: np.ndarray) -> np.ndarray:
 
 
 def _cartan(unitary: np.ndarray, top: int) -> list[Step]:
+    """The steps of a two-qubit unitary on the wire ``top`` and the next."""
     magic = _in_magic_basis(unitary)
     inner = _real_eigenvectors(magic.T @ magic)
     phases = np.angle(np.diag(inner.T @ magic.T @ magic @ inner)) / 2
@@ -115,7 +119,7 @@ def _cartan(unitary: np.ndarray, top: int) -> list[Step]:
     angles -= np.round(angles / (np.pi / 2)) * np.pi / 2  # a quarter turn is two one-qubit gates
     angles[np.abs(angles) < _NEGLIGIBLE] = 0
     outer = magic @ inner * np.exp(-1j * angles @ _PAIR_SIGNS)
-    before, after = (_local(_MAGIC @ own @ _MAGIC.conj().T, top) for own in (inner.T, outer))
+    before, after = (_local(_MAGIC @ factor @ _MAGIC.conj().T, top) for factor in (inner.T, outer))
     return [*before, Step("exchange", (top, top + 1), tuple(angles)), *after]
 
 
@@ -139,9 +143,11 @@ def _local(product: np.ndarray, top: int) -> list[Step]:
 
 
 def _euler(unitary: np.ndarray, wire: int) -> list[Step]:
+    """The steps RZ, RY, RZ of a one-qubit unitary."""
     lower, diagonal = unitary[1] / np.sqrt(complex(np.linalg.det(unitary)))
     total, difference = np.angle(diagonal), np.angle(lower)
     angles = total - difference, 2 * np.arctan2(abs(lower), abs(diagonal)), total + difference
     return [
-        Step(name, (wire,), (own,)) for name, own in zip(("RZ", "RY", "RZ"), angles, strict=True)
+        Step(name, (wire,), (angle,))
+        for name, angle in zip(("RZ", "RY", "RZ"), angles, strict=True)
     ]

@@ -16,15 +16,15 @@ from scipy import sparse
 
 from .cache import remembered
 from .envelope import Envelope, interpolation, subdivided
-from .pauli import PauliSum
+from .pauli import PauliSum, is_identity
 
-STEP_ERROR = 4e-15  # what a step leaves out of the polynomials, and of the series
+STEP_ERROR = 4e-15  # what a step may leave out of its polynomials and series: 18 roundings
 _PHASE = 6.0  # radians in one step. Longer ones need fewer terms a radian, but lose digits.
-_DEGREE = 16
-_MAX_ORDER = 64
-_BLOCK = 512  # steps that are planned together
-_COMPLEX_BELOW = 64  # amplitudes: for so few, calls cost more than arithmetic
-_SPARSE_FROM = 128  # amplitudes
+_DEGREE = 16  # of the polynomials on a step. A step on which they do not fit is halved.
+_MAX_ORDER = 64  # of the series. At the largest phase, 6ᵏ/k! is below the error from k = 38 on.
+_BLOCK = 512  # steps that are planned together, which bounds the memory
+_COMPLEX_BELOW = 64  # amplitudes for which one complex product beats a real one and its copies
+_SPARSE_FROM = 128  # amplitudes from which the operators are kept as sparse matrices
 
 _TO_POWERS = np.zeros((_DEGREE + 1, _DEGREE + 1))
 for _k in range(_DEGREE + 1):
@@ -32,6 +32,7 @@ for _k in range(_DEGREE + 1):
 
 
 def chunks(count: int, size: int) -> Iterator[slice]:
+    """Slices of at most ``size`` that cover ``range(count)``."""
     size = max(1, size)
     return (slice(first, first + size) for first in range(0, count, size))
 
@@ -66,13 +67,18 @@ class Operators:
 
 @remembered
 def _centred(operator: PauliSum) -> tuple[sparse.csr_array, np.ndarray, float, float]:
-    matrix = operator.sparse()
+    """The matrix less the centre of its spectrum, its stored entries, the centre and the radius."""
+    # A large multiple of the identity would round off the diagonal, so it never enters the matrix.
+    is_constant = np.array(list(map(is_identity, operator.words)))
+    constant = operator.coefficients[is_constant].sum()
+    matrix = PauliSum(operator.words, operator.coefficients * ~is_constant).sparse()
     diagonal = matrix.diagonal().real
     others = np.abs(matrix).sum(axis=1) - np.abs(diagonal)
     low, high = (diagonal - others).min(), (diagonal + others).max()  # Gershgorin's discs
     matrix = matrix - (low + high) / 2 * sparse.eye_array(len(diagonal), format="csr")
     matrix.eliminate_zeros()
-    return matrix, matrix.data, (low + high) / 2, (high - low) / 2  # the cache weighs the data
+    centre = constant + (low + high) / 2
+    return matrix, matrix.data, centre, (high - low) / 2  # the cache sizes it by the entries
 
 
 def radius(operator: PauliSum) -> float:
@@ -105,7 +111,7 @@ def steps_through(envelope: Envelope, radii: np.ndarray, knots: np.ndarray) -> S
     panels = envelope.panels_at(cuts[:-1])
     # Fractions of a panel keep more digits than times late in a long pulse.
     lows, highs = (
-        (own - envelope.edges[panels]) / envelope.widths[panels] for own in (cuts[:-1], cuts[1:])
+        (ends - envelope.edges[panels]) / envelope.widths[panels] for ends in (cuts[:-1], cuts[1:])
     )
     phases = (envelope.peaks @ radii) * envelope.widths
     counts = np.ceil((highs - lows) * np.maximum(phases / _PHASE, envelope.degrees / 4)[panels])
@@ -116,11 +122,13 @@ def steps_through(envelope: Envelope, radii: np.ndarray, knots: np.ndarray) -> S
         starts = starts[owners] + low * spans * envelope.widths[panels]
         lows, highs = lows[owners] + low * spans, lows[owners] + high * spans
         blocks = chunks(len(panels), _BLOCK)
-        found = [_expanded(envelope, radii, panels[own], lows[own], highs[own]) for own in blocks]
+        found = [
+            _expanded(envelope, radii, panels[block], lows[block], highs[block]) for block in blocks
+        ]
         polynomials, orders = map(np.concatenate, zip(*found, strict=True))
         good = orders > 0
         done.append((starts[good], polynomials[good], orders[good]))
-        panels, starts, lows, highs = (own[~good] for own in (panels, starts, lows, highs))
+        panels, starts, lows, highs = (field[~good] for field in (panels, starts, lows, highs))
         counts = np.full(len(panels), 2)
     starts, polynomials, orders = map(np.concatenate, zip(*done, strict=True))
     order, length = np.argsort(starts), np.flatnonzero(polynomials.any(axis=(0, 1))).max(initial=0)
@@ -149,6 +157,7 @@ def _expanded(
         norms[_DEGREE + k + 1] = (sizes * norms[k : k + _DEGREE + 1]).sum(axis=0) / (k + 1)
     tails = np.cumsum(norms[: _DEGREE - 1 : -1], axis=0)[::-1]
     orders = np.maximum((tails > STEP_ERROR).sum(axis=0), 1)
+    # The last orders must be negligible, and the terms no larger than their phase explains.
     is_good = (orders <= _MAX_ORDER - 8) & (tails[0] < np.exp(_PHASE + 1))
     return polynomials, orders * (is_good & ~series[:, :, -2:].any(axis=(1, 2)))
 

@@ -99,6 +99,7 @@ def _fixed_atoms(settings: RydbergSettings) -> RydbergSettings:
 
 
 def _check_register(positions: np.ndarray, device: Analog) -> None:
+    """Refuse atoms, at positions of the shape ``(atom, 2)``, that the device cannot hold."""
     if step := device.position_resolution:
         positions = np.round(positions / step) * step
     spacing, sides = pdist(positions).min(initial=np.inf), np.ptp(positions, axis=0)

@@ -30,6 +30,15 @@ Variables = list[tuple[Tensor, bool]]  # arrays, and whether each is trainable
 def lift_pulse(
     op: Operator, wrappers: list[Operator], flags: Sequence[Flag], marks: Marks, lowering: Lowering
 ) -> tuple[Pulse, list[bool]]:
+    """Our gate for a ``ParametrizedEvolution``, and whether each of its parameters is trained.
+
+    Args:
+        op: the pulse, with its parameters and times.
+        wrappers: the operations around it; only ``qml.adjoint`` is allowed.
+        flags: what the tape says about each of ``op.data``.
+        marks: decides about the values that have no flag.
+        lowering: what the device is to receive.
+    """
     _check(op, wrappers, lowering)
     ends = [arrays.unless_traced(op.t[0]), arrays.unless_traced(op.t[-1])]
     if not arrays.is_abstract(*ends) and arrays.to_numpy(ends[0]) > arrays.to_numpy(ends[1]):
@@ -138,15 +147,17 @@ def _program(op: Operator, marks: Marks) -> tuple[Program, Variables]:
 
 
 def _closed_over(captured: list[Tensor], marks: Marks) -> Variables:
+    """The traced values that the shapes close over, as variables. Integers are not trained."""
     if captured and marks is DECLARED:
         raise _refusal(
             "a pulse shape closes over a traced value, which a transform applied by hand loses",
             'Pass it as a parameter of the shape, or use diff_method="stochastic-shift"',
         )
-    return [(own, own.dtype.kind in "fc") for own in captured]
+    return [(value, value.dtype.kind in "fc") for value in captured]
 
 
 def _amplitudes(hamiltonian: Any, parameters: list[Tensor], time: Tensor) -> list[Tensor]:
+    """The value of each of the Hamiltonian's functions at one time."""
     import jax.numpy as jnp
 
     functions: list[Callable] = hamiltonian.coeffs_parametrized
@@ -155,7 +166,10 @@ def _amplitudes(hamiltonian: Any, parameters: list[Tensor], time: Tensor) -> lis
         parameters = reorder(parameters, functions)
     if len(parameters) != len(functions):
         raise _refusal("it has more or fewer parameters than shapes", "Give one for each shape")
-    return [jnp.reshape(f(own, time), ()) for f, own in zip(functions, parameters, strict=True)]
+    return [
+        jnp.reshape(f(parameter, time), ())
+        for f, parameter in zip(functions, parameters, strict=True)
+    ]
 
 
 def _as_written(
@@ -166,6 +180,7 @@ def _as_written(
     window: list[float],
     wires: Wires,
 ) -> Operator:
+    """The user's own operation, with the parameters of these ``sizes`` cut from ``values``."""
     edges = pairwise(accumulate(map(math.prod, sizes), initial=0))
     parameters = [values[a:b].reshape(size) for (a, b), size in zip(edges, sizes, strict=True)]
     native = qml.pulse.ParametrizedEvolution(hamiltonian, parameters, window, **options)

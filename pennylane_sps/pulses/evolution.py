@@ -34,7 +34,7 @@ class PulseEvolution(Integrated):
 
     @property
     def _is_sent_as_written(self) -> bool:
-        """A pulse-level device reads the user's own Hamiltonian."""
+        """Whether the device gets the user's own Hamiltonian, as a pulse-level device needs."""
         return self.is_native and self.program.written is not None
 
     def frozen(self) -> Gate:
@@ -59,7 +59,7 @@ class PulseEvolution(Integrated):
 
     @cached_property
     def _known_slopes(self) -> dict[bytes, Slopes]:
-        """`Auto` asks for the same derivatives in every form."""
+        """The slopes by their tangents, since `Auto` asks for the same ones once for each rule."""
         return {}
 
     def _slopes(self, tangents: np.ndarray) -> Slopes:
@@ -87,7 +87,7 @@ class PulseEvolution(Integrated):
         found = []
         for waveform, bandwidth, columns, factors, moved in self._slopes(tangents).directions():
             ends = waveform.envelope.edges[[0, -1]][:: int(self._sign)].tolist()
-            words = (word for word, own in zip(waveform.words, moved, strict=True) if own)
+            words = (word for word, is_moved in zip(waveform.words, moved, strict=True) if is_moved)
             wires = Wires.all_wires([support(word, self.wires)[1] for word in words])
             make = partial(self._shifted, waveform, ends)
             found.append(Shift(make, bandwidth, columns, factors, wires))

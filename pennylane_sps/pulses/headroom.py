@@ -10,11 +10,16 @@ import numpy as np
 from .program import NAME
 from .schedule import AMPLITUDE, DETUNING, LOCAL, Register, has_one_shape
 
-_MARGIN = 0.999  # of the room, which leaves some for the device's rounding
-_SLACK = 1e-9  # by which a sample may be past a limit
-_TIGHT = (4.0, 1.0, 0.25, 0.03)  # rooms, times the bandwidth, under which samples may go apart
-_PART_PRICE = 1.3  # the factor by which cutting a direction must lower its weight
-_HEAVIEST = 300.0  # a weight, over the bandwidth, that no budget could pay for
+_MARGIN = 0.999  # the share of the room that a shift may use; the device's rounding gets the rest
+_SLACK = 1e-9  # MHz by which rounding may put a sample past a limit
+# Samples with less room × bandwidth than one of these may be shifted apart from the others. All
+# four are tried. Past the first, the room no longer doubles the weight of a two-sided rule.
+_TIGHT = (4.0, 1.0, 0.25, 0.03)
+_PART_PRICE = 1.3  # more parts take more circuits, so they must lower the weight by this factor
+_HEAVIEST = 300.0  # a weight, over the bandwidth, that takes 10⁵ times the shots of a free shift
+# A rule for the bandwidth Ω with shifts up to r weighs about aΩ + b/r. These rough (a, b) serve
+# only to choose among the ways to shift; the rules then compute their true weights.
+_TWO_SIDED, _ONE_SIDED = (1.0, 3.5), (15.0, 10.0)
 
 
 class Bound(NamedTuple):
@@ -65,17 +70,18 @@ class Headroom:
         return np.diff(values) / np.diff(self._register.times) if bound.is_rate else values
 
     def _excess(self, bound: Bound) -> float | None:
+        """The value that is furthest past a bound, or None if all keep it."""
         values = self._bounded(bound, self._fields)
         beyond = np.maximum(bound.low - values, values - bound.high)
         return float(values[beyond.argmax()]) if beyond.max() > _SLACK else None
 
     @cached_property
     def _bounds(self) -> list[Bound]:
-        """Advice that the drive itself does not take is none for its shifts."""
+        """The limits for the shifts. One that the drive itself passes does not bind them."""
         return [bound for bound in self._stated() if self._excess(bound) is None]
 
     def check(self) -> None:
-        """Refuse a drive that the device would."""
+        """Raise an error for a drive that the device would refuse."""
         for bound in self._stated():
             excess = self._excess(bound)
             if excess is not None and (self._device.binding or not bound.is_advice):
@@ -103,10 +109,10 @@ class Headroom:
             rooms[AMPLITUDE, [0, -1]] = 0
         for bound in self._bounds:
             values, rates = self._bounded(bound, self._fields), self._bounded(bound, direction)
-            own = _ratio(np.where(rates > 0, bound.high - values, values - bound.low), rates)
+            by_sample = _ratio(np.where(rates > 0, bound.high - values, values - bound.low), rates)
             if bound.is_rate:
-                own = np.minimum(np.append(own, np.inf), np.append(np.inf, own))
-            rooms[bound.weights != 0] = np.minimum(rooms[bound.weights != 0], own)
+                by_sample = np.minimum(np.append(by_sample, np.inf), np.append(np.inf, by_sample))
+            rooms[bound.weights != 0] = np.minimum(rooms[bound.weights != 0], by_sample)
         return np.where(direction != 0, _MARGIN * rooms, np.inf)
 
     def _keeps_one_shape(self, direction: np.ndarray) -> bool:
@@ -114,6 +120,7 @@ class Headroom:
         if not change.any():
             return True
         scale = (np.abs(local).max() or 1) / np.abs(change).max()
+        # Two steps of no special size, so that the shapes cannot agree by chance at both.
         return all(has_one_shape(local + step * scale * change) for step in (0.3, -0.7))
 
     def _whole(self, direction: np.ndarray) -> Part:
@@ -123,21 +130,17 @@ class Headroom:
         if not self._keeps_one_shape(direction):
             up = down = 0.0
         both, either, sign = min(up, down), max(up, down), 1 if up >= down else -1
-        # What the two kinds of rule weigh, roughly, for a bias far below the shot noise.
         ways = [
-            Part(direction, 1, both, False, bandwidth + (3.5 / both if both else math.inf)),
-            Part(
-                sign * direction,
-                sign,
-                either,
-                True,
-                15 * bandwidth + (10 / either if either else math.inf),
-            ),
+            Part(direction, 1, both, False, _weight(_TWO_SIDED, bandwidth, both)),
+            Part(sign * direction, sign, either, True, _weight(_ONE_SIDED, bandwidth, either)),
         ]
         return min(ways, key=lambda part: part.weight)
 
     def _cut(self, direction: np.ndarray) -> list[Part]:
-        """The direction whole, or with its samples near a limit apart, which move away from it."""
+        """The direction in one part or, if that is lighter, with its samples near a limit apart.
+
+        Those samples are shifted only away from their limit.
+        """
         bandwidth, _ = self._register.extent(direction)
         if not bandwidth:
             return []
@@ -147,8 +150,8 @@ class Headroom:
         lightest = best[0].weight / _PART_PRICE
         for room in _TIGHT:
             tight = np.minimum(up, down) * bandwidth < room
-            pieces = (direction * own for own in (~tight, tight & rises, tight & ~rises))
-            parts = [self._whole(own) for own in pieces if own.any()]
+            pieces = (direction * chosen for chosen in (~tight, tight & rises, tight & ~rises))
+            parts = [self._whole(piece) for piece in pieces if piece.any()]
             if (weight := sum(part.weight for part in parts)) < lightest:
                 best, lightest = parts, weight
         return best
@@ -161,12 +164,17 @@ class Headroom:
             across = np.zeros_like(direction)
             across[LOCAL] = direction[LOCAL] - np.outer(pattern, pattern @ direction[LOCAL])
             pieces = [direction - across, across]
-        parts = [part for own in pieces for part in self._cut(own)]
+        parts = [part for piece in pieces for part in self._cut(piece)]
         weight = sum(part.weight for part in parts)
         return parts if weight <= _HEAVIEST * self._register.extent(direction)[0] else None
 
 
+def _weight(factors: tuple[float, float], bandwidth: float, room: float) -> float:
+    return factors[0] * bandwidth + (factors[1] / room if room else math.inf)
+
+
 def _ratio(distances: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """How long each distance lasts at its rate; for ever at a rate of 0."""
     never = np.full(len(rates), np.inf)
     return np.divide(np.maximum(distances, 0), np.abs(rates), out=never, where=rates != 0)
 
@@ -177,15 +185,15 @@ def _until_crossing(amplitude: np.ndarray, rates: np.ndarray) -> np.ndarray:
     Neighbours that pass through 0 together do no harm: the phase between them turns by π.
     """
     rooms = np.full(len(rates), np.inf)
-    for own, other in ((np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:])):
-        first, second = amplitude[own] * rates[other], amplitude[other] * rates[own]
+    for sample, other in ((np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:])):
+        first, second = amplitude[sample] * rates[other], amplitude[other] * rates[sample]
         together = np.abs(first - second) <= 1e-9 * np.abs(first)
-        together &= rates[own] * rates[other] >= 0
+        together &= rates[sample] * rates[other] >= 0
         side = np.select(
-            [amplitude[own] != 0, amplitude[other] != 0],
-            [amplitude[own], amplitude[other]],
+            [amplitude[sample] != 0, amplitude[other] != 0],
+            [amplitude[sample], amplitude[other]],
             rates[other],
         )
-        closing = rates[own] * (~together & (rates[own] * side < 0))
-        rooms[own] = np.minimum(rooms[own], _ratio(np.abs(amplitude[own]), closing))
+        closing = rates[sample] * (~together & (rates[sample] * side < 0))
+        rooms[sample] = np.minimum(rooms[sample], _ratio(np.abs(amplitude[sample]), closing))
     return rooms

@@ -54,7 +54,7 @@ class Drive(Unique):
 
 
 def _nearest_sample(table: Tensor, time: Tensor) -> Tensor:
-    """A pulse shape from a row of times and a row of values. The device asks only at those."""
+    """A pulse shape from a row of times and a row of values. The device reads only those times."""
     return table[1][abs(table[0] - time).argmin()]
 
 
@@ -78,7 +78,7 @@ class AnalogEvolution(Pulse):
 
     @property
     def _duration(self) -> float:
-        """Single precision must not cost the grid a nanosecond."""
+        """The stop as the user wrote it. In single precision, 0.3 must not lose a nanosecond."""
         stop = self.values[-1]
         return float(str(np.float32(stop)) if np.float32(stop) == stop else stop)
 
@@ -94,6 +94,7 @@ class AnalogEvolution(Pulse):
         return Register(times, self.drive.groups, self._device)
 
     def _sampled(self, tangents: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The fields on the device's grid, ``(field, time)``, and their derivatives by column."""
         shapes, values, times = self.drive.shapes, self.values[:-2], self._register.times
         fields = shapes(values, times)
         slopes = (
@@ -143,9 +144,9 @@ class AnalogEvolution(Pulse):
             for part in parts:
                 bandwidth, size = self._register.extent(part.direction)
                 make = partial(self._shifted, fields, part.direction / size)
-                own = bandwidth / size, columns, part.sign * size * factors, self.wires
+                along = bandwidth / size, columns, part.sign * size * factors, self.wires
                 found.append(
-                    Shift(make, *own, limit=part.limit * size, is_one_sided=part.is_one_sided)
+                    Shift(make, *along, limit=part.limit * size, is_one_sided=part.is_one_sided)
                 )
         return found
 

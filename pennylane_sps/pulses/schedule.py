@@ -12,17 +12,24 @@ from ..devices.analog import Analog
 
 AMPLITUDE, PHASE, DETUNING, LOCAL = 0, 1, 2, slice(3, None)
 
-_ROUNDING = 1e-12  # of a field, beside its largest sample
-_NEGLIGIBLE = 1e-9  # of a field's derivative
+_ROUNDING = 1e-12  # of a field's largest sample: less is what rounding leaves of a 0, as sin(π)
+_NEGLIGIBLE = 1e-9  # of a derivative's largest sample: no number of shots could measure less
+_SAME_SHAPE = 1e-8  # the second singular value, beside the first, of rows that are parallel
 
 
 def settled(
     fields: np.ndarray, slopes: np.ndarray, device: Analog
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The samples that run, and their derivatives along the last axis of ``slopes``."""
+    """The samples as the device will run them, and their derivatives.
+
+    Args:
+        fields: the samples of the shapes, with the shape ``(field, time)``.
+        slopes: their derivatives, with the shape ``(field, time, column)``.
+        device: the machine that rounds them.
+    """
     fields, slopes = (
-        np.where(np.abs(own) > share * np.abs(own).max(axis=1, keepdims=True), own, 0)
-        for own, share in ((fields, _ROUNDING), (slopes, _NEGLIGIBLE))
+        np.where(np.abs(samples) > share * np.abs(samples).max(axis=1, keepdims=True), samples, 0)
+        for samples, share in ((fields, _ROUNDING), (slopes, _NEGLIGIBLE))
     )
     amplitude = np.column_stack([fields[AMPLITUDE], slopes[AMPLITUDE]])
     for end in (0, -1):  # the machine rounds what is left of a tail to 0
@@ -61,7 +68,7 @@ def _pinned(amplitude: np.ndarray) -> np.ndarray:
 
 
 def folded(fields: np.ndarray, device: Analog) -> np.ndarray:
-    """With a phase of π in place of a negative amplitude."""
+    """The fields as the device takes them: a negative amplitude becomes a phase of π."""
     amplitude, phase = fields[AMPLITUDE], fields[PHASE]
     is_negative = amplitude[:-1] + amplitude[1:] < 0
     phase = phase + np.pi * np.append(is_negative, is_negative[-1])
@@ -74,7 +81,7 @@ def folded(fields: np.ndarray, device: Analog) -> np.ndarray:
 def has_one_shape(local: np.ndarray) -> bool:
     """Whether local detunings differ only in size, as the device needs."""
     sizes = np.linalg.svd(local, compute_uv=False) if len(local) > 1 else np.zeros(2)
-    return bool(sizes[1] <= 1e-8 * sizes[0])
+    return bool(sizes[1] <= _SAME_SHAPE * sizes[0])
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,13 +49,16 @@ class Integrated(Pulse):
 
     @property
     def approximation_error(self) -> float:
-        # PennyLane's solver adapts its steps, and its tolerance is for one of them.
+        # The solver's tolerance, 1.4e-8 by default, is for one step. Allow for ten to add up.
         options = self.waveform.solver_options
         tolerance = max(options.get("atol", 1.4e-8), options.get("rtol", 1.4e-8))
         return 10 * tolerance if self.is_native else self.waveform.error
 
     def evolve(self, states: np.ndarray) -> np.ndarray:
-        settings = (np.atleast_1d(arrays.to_numpy(own)) for own in (*self.data[-2:], self.shift))
+        """Apply the pulse to states of the shape ``(dimension, batch, rest)``."""
+        settings = (
+            np.atleast_1d(arrays.to_numpy(datum)) for datum in (*self.data[-2:], self.shift)
+        )
         starts, stops, shifts = np.broadcast_arrays(*settings)
         return self.waveform.driven.evolve(starts, stops, shifts, states)
 
@@ -114,7 +117,10 @@ class Integrated(Pulse):
 @simulated
 @decomposes_in_graph
 class ShapedEvolution(Integrated):
-    """Under a `Waveform`. The parameters are its shift if it has one, the start and the stop."""
+    """The evolution under a `Waveform`.
+
+    The parameters are its shift if it has one, then the start and the stop.
+    """
 
     @property
     def shift(self) -> Tensor:

@@ -20,9 +20,14 @@ from .timeline import PulseTerm, gauss_counts, gauss_rule, timeline
 from .waveform import Waveform
 
 _ROUNDING = 1e-13  # a word's share of a derivative that is only the rounding error of a sum
-_PAUSE = 1 / 16  # of the window, in which a shifted pulse applies a kick
+_PAUSE = (
+    1 / 16
+)  # of the window: how long a shifted pulse takes for a kick. No result depends on it.
+_MATRIX_ENTRIES = 2**20  # of the propagators that are held at once: 16 MiB
 
-_CELLS, _RULE = 24, gauss_nodes(3)  # of a panel, for the integral of a spectral range
+# A spectral range is integrated over so many cells of a panel, each by this rule. That makes 72
+# points, for the 65 coefficients of the square of a series of degree 32.
+_CELLS, _RULE = 24, gauss_nodes(3)
 _BASIS = chebvander(2 * (np.arange(_CELLS)[:, None] + _RULE.positions).ravel() / _CELLS - 1, DEGREE)
 
 
@@ -57,10 +62,11 @@ class Slopes:
 
     @cached_property
     def _controls(self) -> np.ndarray:
-        """Without the global phase."""
+        """The coefficients ``(function, word)``, with 0 for the identity: no result sees it."""
         return self.waveform.controls * [not is_identity(word) for word in self.waveform.words]
 
     def terms(self, stop: float, sign: float) -> list[Term]:
+        """The `Term` of each word's smooth part, and of each word of each kick."""
         envelope, words = self.waveform.envelope, self.waveform.words
         found: list[Term] = []
         least = _ROUNDING * np.abs(self._controls).max(axis=1) @ self._areas
@@ -74,23 +80,23 @@ class Slopes:
                 slopes = envelope.holding(series[:, :, columns])
                 path, means = timeline(slopes, self.waveform.phases, envelope.degrees, sign)
                 for slot, scale in zip(slots.tolist(), scales, strict=True):
-                    own = slopes.holding(scale * slopes.series)
+                    scaled = slopes.holding(scale * slopes.series)
                     found.append(
-                        PulseTerm(words[slot], slot, path, columns, abs(scale) * means, own)
+                        PulseTerm(words[slot], slot, path, columns, abs(scale) * means, scaled)
                     )
         for time, kick in zip(self.kick_times, self.kicks, strict=True):
             where = Point(sign) if time == stop else Sum(np.array([time]), np.array([sign]))
             factors = -self._controls.T @ kick
             present = np.abs(factors) > _ROUNDING * np.abs(factors).max(axis=0)
             found += [
-                Term(words[slot], slot, where, np.flatnonzero(own), factors[slot, own])
-                for slot, own in enumerate(present)
-                if own.any()
+                Term(words[slot], slot, where, np.flatnonzero(in_column), factors[slot, in_column])
+                for slot, in_column in enumerate(present)
+                if in_column.any()
             ]
         return found
 
     def generators(self, stop: float, sign: float) -> np.ndarray:
-        """``Y = −∫ U(stop, t) ∂H(t) U(stop, t)† dt``."""
+        """``Y = −∫ U(stop, t) ∂H(t) U(stop, t)† dt``, a matrix for each column."""
         (last,) = self.forward.driven.propagators(np.array([stop]))
         return -sign * last @ self._seen_from_start @ last.conj().T
 
@@ -108,13 +114,13 @@ class Slopes:
         weights = np.vstack([weights, self.kicks])
         dimension = waveform.driven.dimension
         total = np.zeros((weights.shape[2], dimension**2), dtype=complex)
-        for own in chunks(len(times), 2**20 // dimension**2):
-            matrices = waveform.driven.propagators(times[own])
+        for part in chunks(len(times), _MATRIX_ENTRIES // dimension**2):
+            matrices = waveform.driven.propagators(times[part])
             inverses = matrices.conj().transpose(0, 2, 1)
-            for function in np.flatnonzero(weights[own].any(axis=(0, 2))):
+            for function in np.flatnonzero(weights[part].any(axis=(0, 2))):
                 operator = PauliSum(waveform.words, waveform.controls[function]).dense()
                 left = (inverses.reshape(-1, dimension) @ operator).reshape(matrices.shape)
-                total += weights[own, function].T @ (left @ matrices).reshape(len(matrices), -1)
+                total += weights[part, function].T @ (left @ matrices).reshape(len(matrices), -1)
         return total.reshape(-1, dimension, dimension)
 
     def directions(self) -> Iterator[Direction]:
@@ -124,9 +130,12 @@ class Slopes:
         widths = self.waveform.envelope.widths[:, None, None, None]
         smooth = (widths * self.series).reshape(-1, count, num_columns)
         flat = np.concatenate([smooth, self.kicks]).reshape(-1, num_columns)
+        # Columns are parallel if four generic sums of their entries are, which is quicker to test.
         sketch = np.sin(np.outer([1, 2, 3, 5], generic(len(flat)) * 1000)) @ flat
         for _, columns, factors in distinct_directions(sketch):
-            series, kicks = (own[..., columns[0]] / factors[0] for own in (self.series, self.kicks))
+            series, kicks = (
+                field[..., columns[0]] / factors[0] for field in (self.series, self.kicks)
+            )
             bandwidth, by_word = self._extent(series, kicks)
             if bandwidth:
                 size = by_word.max()
@@ -156,17 +165,19 @@ class Slopes:
 
     @cached_property
     def _groups(self) -> np.ndarray:
-        """The group of each word. In one the norms add in squares: X, Y and Z of one wire."""
+        """A label for each word, which X, Y and Z of one wire share: their norms add in squares."""
         words = self.waveform.words
         keys = [word if len(word.strip("I")) != 1 else str(len(word.lstrip("I"))) for word in words]
         return np.unique(keys, return_inverse=True)[1]
 
     def _shiftable(self, series: np.ndarray, kicks: np.ndarray) -> Waveform:
-        """For a kick the pulse pauses, and only the shift acts."""
-        own = self.waveform
-        envelope = own.envelope.holding(np.concatenate([own.envelope.series, series], axis=2))
+        """The waveform with one derivative as its shift. It pauses while a kick's shift acts."""
+        waveform = self.waveform
+        envelope = waveform.envelope.holding(
+            np.concatenate([waveform.envelope.series, series], axis=2)
+        )
         if (acts := kicks.any(axis=1)).any():
             width = _PAUSE * np.ptp(envelope.edges)
             values = np.hstack([0 * kicks[acts], kicks[acts] / width])
             envelope = envelope.paused(self.kick_times[acts], width, values)
-        return Waveform(own.words, own.controls, envelope, own.solver_options)
+        return Waveform(waveform.words, waveform.controls, envelope, waveform.solver_options)

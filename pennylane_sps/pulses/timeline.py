@@ -17,7 +17,8 @@ from ..sampling.draws import Draws, Sampler
 from ..sampling.nodes import Nodes, gauss_count, gauss_nodes, random_nodes, share_out
 from ..sampling.paths import MAX_UNIFORM, Path, tolerance
 
-_NEGLIGIBLE = 1e-13  # the share of a panel in every derivative
+_NEGLIGIBLE = 1e-13  # a panel with no larger share in any derivative holds only rounding errors
+_INSET = 1e-9  # of a cell: keeps a split time off the cell's ends, where a shape may jump
 
 
 def gauss_counts(phases: np.ndarray, degrees: np.ndarray) -> np.ndarray:
@@ -28,8 +29,8 @@ def gauss_counts(phases: np.ndarray, degrees: np.ndarray) -> np.ndarray:
 def gauss_rule(lows: np.ndarray, highs: np.ndarray, counts: np.ndarray) -> Nodes:
     """A Gauss rule on each of some intervals."""
     rules, widths = [gauss_nodes(count) for count in counts.tolist()], (highs - lows).repeat(counts)
-    positions = lows.repeat(counts) + widths * np.concatenate([own.positions for own in rules])
-    weights = widths * np.concatenate([own.weights for own in rules])
+    positions = lows.repeat(counts) + widths * np.concatenate([rule.positions for rule in rules])
+    weights = widths * np.concatenate([rule.weights for rule in rules])
     return Nodes(positions, weights, np.arange(len(weights)))
 
 
@@ -63,7 +64,11 @@ class Timeline(Path):
 
     @cached_property
     def _needs(self) -> np.ndarray:
-        """``n`` strata in a cell are off by ``needs³/n^2.5``: it is best to share them so."""
+        """The share of the strata that each cell deserves.
+
+        With ``n`` strata a cell is off by ``needs³/n^2.5``, as `Interval.spread` derives. The total
+        error is then small if the strata are dealt in proportion to these numbers.
+        """
         return (self.highs - self.lows) * np.cbrt(self.curvature / math.sqrt(180))
 
     def default_count(self, sampler: Sampler, shots: int | None) -> int:
@@ -79,10 +84,15 @@ class Timeline(Path):
         return found._replace(weights=self.sign * found.weights)
 
     def _random(self, count: int, draws: Draws) -> Nodes:
-        """Each cell has strata of its own if they are enough; or else each panel, or each piece."""
+        """Random split times, in strata that end with the cells, the panels or the pieces.
+
+        The finest of the three is taken for which there are enough split times.
+        """
         partitions = np.arange(len(self.lows)), self.panels, self.pieces
         options = map(_firsts, () if draws.sampler == "uniform" else partitions)
-        firsts = next((own for own in options if 2 * len(own) <= count), np.zeros(1, dtype=int))
+        firsts = next(
+            (option for option in options if 2 * len(option) <= count), np.zeros(1, dtype=int)
+        )
         counts = 2 * share_out(count // 2, np.add.reduceat(self._needs, firsts), count > 1)
         counts[-1] += count % 2
         groups, unit = np.repeat(np.arange(len(firsts)), counts), random_nodes(count, draws)
@@ -94,7 +104,7 @@ class Timeline(Path):
         marks = before[firsts][groups] + shares * masses[groups]
         lasts = np.append(firsts[1:], len(before)) - 1
         cells = np.clip(np.searchsorted(before, marks) - 1, firsts[groups], lasts[groups])
-        within = np.clip((marks - before[cells]) / self._masses[cells], 1e-9, 1 - 1e-9)
+        within = np.clip((marks - before[cells]) / self._masses[cells], _INSET, 1 - _INSET)
         positions = self.lows[cells] + within * (self.highs - self.lows)[cells]
         return Nodes(positions, (masses / counts)[groups], unit.units)
 
@@ -114,25 +124,34 @@ class Timeline(Path):
 
 
 def _firsts(labels: np.ndarray) -> np.ndarray:
+    """The index at which each run of equal labels begins."""
     return np.flatnonzero(np.diff(labels, prepend=-1))
 
 
 def timeline(
     slopes: Envelope, phases: np.ndarray, degrees: np.ndarray, sign: float
 ) -> tuple[Timeline, np.ndarray]:
-    """For the functions of ``slopes``. Also returns their mean absolute values.
+    """The integral over time for some derivatives of one Pauli word's coefficient.
 
-    In each panel the state turns through ``phases``, and the Hamiltonian has ``degrees``.
+    Args:
+        slopes: the derivatives, as functions of time.
+        phases: for each panel, a bound on the radians through which the state turns.
+        degrees: for each panel, the degree of the Hamiltonian.
+        sign: −1 if the pulse runs backwards, and otherwise 1.
+
+    Returns:
+        The path, and the mean absolute value of each derivative over the window.
     """
     degrees, window = np.maximum(degrees, slopes.degrees), np.ptp(slopes.edges)
     bounds = slopes.peaks * slopes.widths[:, None]
     active = np.flatnonzero((bounds > _NEGLIGIBLE * bounds.sum(axis=0)).any(axis=1))
+    # A cell for every four degrees, so that a derivative keeps about one size within a cell.
     owners, low, high = subdivided(1 + slopes.degrees[active] // 4)
     panels, rule = active[owners], gauss_nodes(4)
     fractions = low[:, None] + np.outer(high - low, rule.positions)
     values = slopes.within(panels.repeat(len(rule.weights)), fractions.ravel())
     sizes = np.sqrt(rule.weights @ values.reshape(*fractions.shape, -1) ** 2)
-    lows, highs = (slopes.edges[panels] + own * slopes.widths[panels] for own in (low, high))
+    lows, highs = (slopes.edges[panels] + end * slopes.widths[panels] for end in (low, high))
     areas = (highs - lows) @ sizes
     density = np.linalg.norm(sizes / areas, axis=1)
     density = np.maximum(density, _NEGLIGIBLE * density.max())

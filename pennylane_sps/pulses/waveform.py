@@ -16,7 +16,10 @@ from ..kernels.pauli import MAX_DENSE_WIRES, PauliSum, Words, is_identity
 
 @dataclass(frozen=True)
 class Unique:
-    """Equal only to its own copies. An ``id`` could be reused, and fool an execution cache."""
+    """An object that is equal only to its own copies.
+
+    An ``id`` would not do: it can be reused, and PennyLane's cache would return an old result.
+    """
 
     token: uuid.UUID = field(default_factory=uuid.uuid4, kw_only=True)
 
@@ -37,11 +40,11 @@ class Waveform(Unique):
     solver_options: dict  # for a device that integrates the pulse itself
 
     def coefficients(self, times: np.ndarray) -> np.ndarray:
-        """Of each word, without a shift."""
+        """The coefficients without a shift, with the shape ``(time, word)``."""
         return self.envelope(times)[:, : len(self.controls)] @ self.controls
 
     def operator(self, weights: np.ndarray) -> PauliSum:
-        """A sum of the words."""
+        """The sum of the words with these weights."""
         present = np.flatnonzero(weights) if weights.any() else np.zeros(1, dtype=int)
         return PauliSum(tuple(self.words[k] for k in present), weights[present])
 
@@ -60,18 +63,20 @@ class Waveform(Unique):
 
     @property
     def error(self) -> float:
-        """Of the integrator, from rounding and from what its steps leave out."""
+        """An estimate of the integrator's error: that of one step, as a random walk over all."""
         return 3 * taylor.STEP_ERROR * math.sqrt(self.phases.sum() + self.envelope.degrees.sum())
 
     @cached_property
     def driven(self) -> Driven:
-        """For the kernel, all the functions that are constant share one operator."""
+        """The integrator. All the functions that are constant share one of its operators."""
         series, count = self.envelope.series, len(self.controls)
-        own, added = series[:, :, :count], series[:, :, count:]
-        varies = own[:, 1:].any(axis=(0, 1)) | (own[:, 0] != own[0, 0]).any(axis=0)
+        unshifted, added = series[:, :, :count], series[:, :, count:]
+        varies = unshifted[:, 1:].any(axis=(0, 1)) | (unshifted[:, 0] != unshifted[0, 0]).any(
+            axis=0
+        )
         varies |= added.any(axis=(0, 1)) if added.size else False
-        drift = (own[0, 0] * ~varies) @ self.controls
-        parts = [part[:, :, varies] for part in (own, added) if part.size]
+        drift = (unshifted[0, 0] * ~varies) @ self.controls
+        parts = [part[:, :, varies] for part in (unshifted, added) if part.size]
         rows = list(self.controls[varies])
         if drift.any() or not rows:
             one = np.zeros((*series.shape[:2], 1))
@@ -82,4 +87,4 @@ class Waveform(Unique):
         return Driven([self.operator(row) for row in rows], envelope)
 
     def __getstate__(self) -> dict:
-        return {name: own for name, own in self.__dict__.items() if name != "driven"}
+        return {name: value for name, value in self.__dict__.items() if name != "driven"}

@@ -17,6 +17,11 @@ class Draws:
 
     An integer seed is mixed with the circuit's values. PennyLane passes the same seed at every
     step of an optimisation; this way the steps differ, and the whole run still repeats exactly.
+
+    Args:
+        sampler: how the paths are to place their split times.
+        seed: the user's seed.
+        values: returns the circuit's numbers. It is called only if something is drawn.
     """
 
     def __init__(self, sampler: Sampler, seed: Seed, values: Callable[[], list[Tensor]]) -> None:
@@ -32,6 +37,7 @@ class Draws:
         return np.random.default_rng([self._seed, fingerprint(self._values())])
 
     def uniform(self, count: int) -> np.ndarray:
+        """A vector of independent numbers between 0 and 1."""
         return self.rng.random(count)
 
 

@@ -12,7 +12,10 @@ from .draws import Draws
 
 
 class Nodes(NamedTuple):
-    """Split times and their weights. Nodes of different ``units`` were drawn independently."""
+    """Split times and their weights, as vectors of one length.
+
+    ``units`` labels the nodes: those with different labels were drawn independently.
+    """
 
     positions: Tensor
     weights: np.ndarray
@@ -40,7 +43,10 @@ def random_nodes(count: int, draws: Draws) -> Nodes:
 
 
 def thinned(nodes: Nodes, count: int, draws: Draws) -> Nodes:
-    """At most ``count`` of the nodes, picked in proportion to their weights. The mean is kept."""
+    """At most ``count`` of the nodes, picked in proportion to their weights.
+
+    The new weights keep the mean of the weighted sum.
+    """
     if len(nodes.weights) <= count:
         return nodes
     edges = np.cumsum(np.abs(nodes.weights))
@@ -69,4 +75,5 @@ def share_out(total: int, weights: np.ndarray, least: int | np.ndarray = 1) -> n
 
 def gauss_count(bandwidth: float) -> int:
     """Nodes that integrate every ``exp(iωs)`` with ``|ω| ≤ bandwidth`` over [0, 1] to 1e-12."""
+    # The rule converges from ω/4 nodes on, past a transition of width ω^⅓ as for Bessel functions.
     return math.ceil(bandwidth / 4 + 3.2 * bandwidth ** (1 / 3)) + 3

@@ -35,6 +35,7 @@ class Occurrences(Path):
         return not np.isnan(self.bandwidth)
 
     def _enumerates(self, sampler: Sampler, count: int) -> bool:
+        """Whether every occurrence gets its own split times, so that nothing is drawn."""
         return count >= len(self.weights) and (sampler == "gauss" or self.bandwidth == 0)
 
     def is_random(self, sampler: Sampler, count: int) -> bool:
@@ -66,6 +67,7 @@ class Occurrences(Path):
         return self._sample(random_nodes(count, draws))
 
     def _all(self, per_occurrence: int) -> Nodes:
+        """A Gauss rule with so many nodes within each occurrence."""
         rule = gauss_nodes(per_occurrence)
         inside = rule.positions if self.bandwidth else np.zeros(1)
         positions = self.starts[:, None] + np.outer(self.stops - self.starts, inside)
@@ -73,6 +75,7 @@ class Occurrences(Path):
         return Nodes(positions.ravel(), weights, np.arange(weights.size))
 
     def _sample(self, unit: Nodes) -> Nodes:
+        """Map points of [0, 1] to the occurrences, each of which gets a share by its weight."""
         if arrays.is_abstract(unit.positions):
             raise ValueError(
                 "The occurrences of a product formula cannot be sampled while jax.jit traces the "

@@ -15,18 +15,26 @@ from .draws import Draws, Sampler
 from .nodes import Nodes, gauss_count, gauss_nodes, random_nodes
 
 MAX_UNIFORM = 256  # the paper's sampler converges too slowly to be run to a tolerance
-SHOTS_PER_DRAW = 8  # where only the number of draws can lower the sampling error
-_EXACT = 1e-10  # per unit of the weight and of the observable's norm
-_BLIND_COUNT = 16  # when the gate's norm is unknown
+# Where only more draws can lower the sampling error, each gets this many shots. It is a compromise:
+# fewer would take more circuits, and more would let the sampling error outgrow the shot noise.
+SHOTS_PER_DRAW = 8
+_EXACT = 1e-10  # per unit of weight and norm: a hundredth of the 1e-8 that an exact result keeps
+_BLIND_COUNT = 16  # if the gate's norm is hidden. The result is unbiased with any count.
 
 
 def tolerance(shots: int | None) -> float:
-    """The sampling error a default count allows: its variance is 3% of the shot noise's."""
+    """The sampling error that a default count allows, per unit of weight and norm.
+
+    Two circuits of so many shots have a variance of up to ``2/shots``, and this adds 3% to it.
+    """
     return 1e-3 if shots is None else 0.25 / math.sqrt(shots)
 
 
 def _gauss_error(bandwidth: float, count: int) -> float:
-    """A bound for an integrand over [0, 1] of size at most 2, with no higher frequency."""
+    """A bound on the error of a Gauss rule on [0, 1] with ``count`` nodes.
+
+    The integrand is at most 2 in size, and has no frequency above ``bandwidth``.
+    """
     # The Gauss–Legendre remainder, where the k-th derivative is at most 2ω^k.
     log_factor = 4 * math.lgamma(count + 1) - 3 * math.lgamma(2 * count + 1)
     remainder = log_factor + 2 * count * math.log(bandwidth) - math.log(count + 0.5)
@@ -41,6 +49,7 @@ def _gauss_error(bandwidth: float, count: int) -> float:
 
 @lru_cache(maxsize=256)
 def _exact_count(bandwidth: float) -> int:
+    """The fewest Gauss nodes whose error is known to be below `_EXACT`."""
     count = gauss_count(bandwidth)
     while bandwidth and count > 1 and _gauss_error(bandwidth, count - 1) <= _EXACT:
         count -= 1
@@ -48,25 +57,46 @@ def _exact_count(bandwidth: float) -> int:
 
 
 class Path(ABC):
-    """An integral over the places where a gate can be split."""
+    """An integral ``∫ w(s) F(s) ds`` over the positions ``s`` at which a gate can be split.
+
+    ``F(s)`` is what a recipe's circuits measure at the position ``s``. The path holds the weight
+    ``w``. The recipe says what a position means: mostly a time, but it may be a shift or an index.
+    A subclass gives `length`, `nodes` and `default_count`. The other methods assume that the
+    sampler ``"gauss"`` is deterministic and exact at its default count, and the others random.
+
+    In all the methods, ``sampler`` is the name of the user's sampler, ``count`` a number of
+    positions, and ``shots`` those that each sign of the recipe gets, or None for exact results.
+
+    Attributes:
+        has_rare_nodes: whether some positions are so unlikely that every round of an estimate can
+            miss them, so that the spread between the rounds would understate the error.
+    """
 
     has_rare_nodes: ClassVar[bool] = False  # which every round can miss
 
     @property
     @abstractmethod
     def length(self) -> float:
-        """The sum of the absolute weights."""
+        """``∫ |w(s)| ds``, the sum of the absolute weights."""
 
     @abstractmethod
     def nodes(self, count: int, draws: Draws) -> Nodes:
-        """Draw ``count`` split times. Repeated ones may come back merged."""
+        """Draw positions and weights, such that ``Σ weights · F(positions)`` is the estimate.
+
+        Args:
+            count: how many positions to draw. Repeated ones may come back merged.
+            draws: the sampler, and the source of all random numbers.
+
+        Returns:
+            Three vectors, each with one entry for every position.
+        """
 
     @abstractmethod
     def default_count(self, sampler: Sampler, shots: int | None) -> int:
-        """How many split times to draw when the user has not said."""
+        """How many positions to draw when the user has not set ``num_samples``."""
 
     def exact_count(self) -> int:
-        """Gauss nodes enough for an exact gradient: perhaps fewer than ``"gauss"`` takes."""
+        """The Gauss nodes that make a gradient exact. ``"gauss"`` may take more by default."""
         return self.default_count("gauss", None)
 
     @property
@@ -75,25 +105,30 @@ class Path(ABC):
         return True
 
     def count_to_keep_up(self, sampler: Sampler, shots: int) -> int:
-        """A count whose error falls at least as fast as the shot noise, however many the shots."""
+        """A count at which the sampling error falls as fast as the shot noise, at any budget."""
         return (
             shots // SHOTS_PER_DRAW if sampler == "uniform" else self.default_count(sampler, shots)
         )
 
     def check(self, sampler: Sampler, count: int) -> None:  # noqa: B027 - most take any count
-        """Refuse a draw that would be wrong."""
+        """Raise a ValueError if a draw with this sampler and count would be biased."""
 
     def most_nodes(self, count: int) -> int:
         """The most distinct split times that a draw of ``count`` yields."""
         return count
 
     def reduced(self, sampler: Sampler, count: int, most: int) -> int:
-        """A count that yields at most ``most`` split times. A Gauss rule is thinned instead."""
+        """A count near the given one whose draw has at most ``most`` distinct positions.
+
+        A Gauss rule keeps its count, since fewer nodes would be biased. `thinned` picks among them.
+        """
         while sampler != "gauss" and self.most_nodes(count) > most:
+            # Go down by about a fifth at a time, in whole pairs.
             count = max(most - most % 2 or 1, 2 * (count * 2 // 5))
         return count
 
     def is_random(self, sampler: Sampler, count: int) -> bool:
+        """Whether two draws can differ."""
         return sampler != "gauss"
 
     def gauss_error(self, count: int) -> float:
@@ -107,7 +142,10 @@ class Path(ABC):
 
 @dataclass(frozen=True)
 class Point(Path):
-    """No integral: a term that commutes with the gate can be inserted anywhere."""
+    """A path with one position, for a term that can be inserted after the whole gate.
+
+    That is so if the term commutes with the gate.
+    """
 
     weight: float
 
@@ -190,7 +228,7 @@ class Interval(Path):
 
 @dataclass(frozen=True, eq=False)
 class Sum(Path):
-    """No integral, but a few circuits that all run, unless the shots are fewer still."""
+    """A finite sum over given positions. All of them run, unless the shots are too few for that."""
 
     positions: np.ndarray
     weights: np.ndarray

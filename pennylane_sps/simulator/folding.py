@@ -21,8 +21,8 @@ from .halving import halved
 from .register import Register, steps_of, wires_of
 from .segments import Segment, SharedCircuit, Sweep, opened
 
-_PAIRED_SIZE = 64  # of a register on which halving a batch saves more than it costs
-_MAX_SWEEPS = 4
+_PAIRED_SIZE = 64  # amplitudes of a state, from which halving a batch saves more than it costs
+_MAX_SWEEPS = 4  # shared circuits whose work is kept; a gradient goes through one at a time
 _WIDE_WIRES = 6  # from here on, a matrix for each circuit costs more than the circuit's state
 
 
@@ -37,12 +37,13 @@ class _Folded(NamedTuple):
 
 
 def circuit_of(tape: QuantumScript) -> SharedCircuit | None:
-    """The circuit that the tape shares with others. Such a tape begins with a segment."""
+    """The circuit that the tape shares with others, if it begins with a segment of one."""
     first = tape.operations[0] if tape.operations else None
     return first.circuit if isinstance(first, Segment) else None
 
 
 def written_out(tape: QuantumScript) -> QuantumScript:
+    """The tape with the operations of its segments in their place."""
     if circuit_of(tape) is None:
         return tape
     return type(tape)(opened(tape.operations), tape.measurements, tape.shots, [])
@@ -56,16 +57,16 @@ class Folder:
         self._sweep = lru_cache(_MAX_SWEEPS)(Sweep)
 
     def __call__(self, tapes: Sequence[QuantumScript]) -> tuple[list[QuantumScript], Postprocess]:
-        """Tapes to run instead, and what makes the given tapes' results of theirs."""
+        """The tapes to run instead, and a function from their results to those that are wanted."""
         groups: dict[Hashable, dict[int, Any]] = {}
         for index, tape in enumerate(tapes):
             key: Hashable = index
             circuit = circuit_of(tape)
-            if circuit is None or (own := self._by_segments(tape, circuit)) is None:
-                own = self._leading_gates(written_out(tape))
+            if circuit is None or (folded := self._by_segments(tape, circuit)) is None:
+                folded = self._leading_gates(written_out(tape))
             elif circuit.broadcasts and tape.batch_size != 1:
-                key = own.register, tape.shots, *map(id, tape.measurements)
-            groups.setdefault(key, {})[index] = own
+                key = folded.register, tape.shots, *map(id, tape.measurements)
+            groups.setdefault(key, {})[index] = folded
         with quietly():
             sent = [_as_tape(list(group.values()), self._simulator) for group in groups.values()]
         places = [_places(group) for group in groups.values()]
@@ -73,21 +74,24 @@ class Folder:
         def unpack(results: Sequence[Any]) -> list[Any]:
             found = {
                 index: _rows(result, rows)
-                for own, result in zip(places, results, strict=True)
-                for index, rows in own.items()
+                for rows_by_tape, result in zip(places, results, strict=True)
+                for index, rows in rows_by_tape.items()
             }
             return [found[index] for index in range(len(found))]
 
         return sent, unpack
 
     def _by_segments(self, tape: QuantumScript, circuit: SharedCircuit) -> _Folded | None:
+        """Fold all of a tape that shares a circuit, or return None if the device must run it."""
         steps: list[Operator] = []
         with quietly():
             for op in tape.operations:
                 is_first = len(steps) == 1 and steps[0].stop == 0
-                if (own := [op] if isinstance(op, Segment) else steps_of(op, is_first)) is None:
+                if (
+                    new_steps := [op] if isinstance(op, Segment) else steps_of(op, is_first)
+                ) is None:
                     return None
-                steps += own
+                steps += new_steps
             if circuit.has_channels and not self._simulator.is_mixed:
                 return None
             register = Register(wires_of(tape.operations), circuit.has_channels)
@@ -102,18 +106,20 @@ class Folder:
         return _Folded(tape, register, states, tape.batch_size is not None, [])
 
     def _leading_gates(self, tape: QuantumScript) -> _Folded | QuantumScript:
-        """Fold the unitary gates up to the last that needs it. The device runs the rest."""
+        """Fold the unitary gates up to the last that `needs_state`. The device runs the rest."""
         if not needs_state(tape.operations, self._simulator):
             return tape
         steps: list[Operator] = []
         count = length = 0
         with quietly():
             for index, op in enumerate(tape.operations):
-                own = None if steps_of(op, index == 0) is None else steps_of(plain(op), index == 0)
-                if own is None or any(isinstance(step, Channel) for step in own):
+                new_steps = (
+                    None if steps_of(op, index == 0) is None else steps_of(plain(op), index == 0)
+                )
+                if new_steps is None or any(isinstance(step, Channel) for step in new_steps):
                     break
-                steps += own
-                if needs_state(own, self._simulator):
+                steps += new_steps
+                if needs_state(new_steps, self._simulator):
                     count, length = index + 1, len(steps)
         if not count:
             return tape
@@ -124,10 +130,11 @@ class Folder:
 
 
 def _as_tape(group: list, simulator: Simulator) -> QuantumScript:
+    """One tape that starts from the states of a group. A tape that was not folded stays as is."""
     first = group[0]
     if isinstance(first, QuantumScript):
         return first
-    states = np.concatenate([own.states for own in group]) if len(group) > 1 else first.states
+    states = np.concatenate([folded.states for folded in group]) if len(group) > 1 else first.states
     is_batched, tape = first.is_batched or len(group) > 1, first.tape
     start = first.register.preparation(states, is_batched, simulator.is_mixed)
     return type(tape)([start, *first.rest], tape.measurements, tape.shots, [])
@@ -137,17 +144,20 @@ def _places(group: dict[int, Any]) -> dict[int, int | slice | None]:
     """For each tape of a group, its rows in the group's result."""
     if len(group) == 1:
         return dict.fromkeys(group)
-    stops = accumulate(len(own.states) for own in group.values())
+    stops = accumulate(len(folded.states) for folded in group.values())
     return {
-        index: slice(stop - len(own.states), stop) if own.is_batched else stop - 1
-        for (index, own), stop in zip(group.items(), stops, strict=True)
+        index: slice(stop - len(folded.states), stop) if folded.is_batched else stop - 1
+        for (index, folded), stop in zip(group.items(), stops, strict=True)
     }
 
 
 def _rows(result: Any, rows: int | slice | None) -> Any:
+    """Some rows of a result or of each in a tuple; all of it for None."""
     if rows is None:
         return result
-    return tuple(_rows(own, rows) for own in result) if isinstance(result, tuple) else result[rows]
+    return (
+        tuple(_rows(part, rows) for part in result) if isinstance(result, tuple) else result[rows]
+    )
 
 
 def needs_state(operations: Sequence[Operator], simulator: Simulator | None) -> bool:

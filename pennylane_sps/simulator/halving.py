@@ -23,7 +23,10 @@ class Halved(NamedTuple):
 
 
 def halved(operations: list[Operator]) -> Halved | None:
-    """If the batch only runs over the rotations within one split gate, about half of it."""
+    """The operations with about half the batch, or None if the batch is of another kind.
+
+    It must run only over the split times and the rotations within one gate.
+    """
     places = [index for index, op in enumerate(operations) if op.batch_size is not None]
     if len(places) != 3 or places[2] - places[0] != 2:
         return None
@@ -40,7 +43,7 @@ def halved(operations: list[Operator]) -> Halved | None:
     half_turns = np.zeros((len(kept) + 1, table.shape[1]))  # the last row changes nothing
     half_turns[np.arange(len(kept)), slots[kept]] = np.pi
     kept = np.append(kept, np.argmax(first.stop))
-    own = [
+    smaller = [
         row(first, kept),
         PauliRotations(half_turns, wires=turn.wires, **turn.hyperparameters),
         row(second, kept),
@@ -54,7 +57,7 @@ def halved(operations: list[Operator]) -> Halved | None:
             state += np.cos(angle / 2) * rows[-1]
         return whole.reshape(-1, *states.shape[1:])
 
-    return Halved(operations[: places[0]] + own + operations[places[2] + 1 :], restore)
+    return Halved(operations[: places[0]] + smaller + operations[places[2] + 1 :], restore)
 
 
 def _are_halves(first: Operator, second: Operator) -> bool:

@@ -12,7 +12,10 @@ from ..arrays import Tensor, fingerprint
 
 
 class _HashedInFull:
-    """PennyLane's cache hashes a long array by its ends, and would take one state for another."""
+    """Hashes every entry of a state.
+
+    PennyLane's cache hashes only the ends of a long array, and would take one state for another.
+    """
 
     data: tuple[np.ndarray]
     wires: Wires

@@ -43,9 +43,9 @@ def steps_of(op: Operator, is_first: bool = False) -> list[Operator] | None:
         return None
     steps: list[Operator] = []
     for part in op.decomposition():
-        if not op.wires.contains_wires(part.wires) or (own := steps_of(part)) is None:
+        if not op.wires.contains_wires(part.wires) or (part_steps := steps_of(part)) is None:
             return None
-        steps += own
+        steps += part_steps
     return steps
 
 
@@ -81,6 +81,7 @@ class Register:
         return states
 
     def or_zero(self, states: np.ndarray | None) -> np.ndarray:
+        """The states, or ``|0…0⟩`` for None."""
         return self._prepared(None) if states is None else states
 
     def preparation(self, states: np.ndarray, is_batched: bool, as_mixed: bool) -> Operator:
@@ -134,5 +135,5 @@ def _outer(vectors: np.ndarray) -> np.ndarray:
 
 
 def wires_of(operations: Iterable[Operator]) -> tuple[Hashable, ...]:
-    """In the order of first use, which a measurement that names no wires follows."""
+    """The wires in the order of first use, which a measurement that names no wires follows."""
     return tuple(dict.fromkeys(wire for op in operations for wire in op.wires.labels))

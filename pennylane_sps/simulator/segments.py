@@ -9,10 +9,12 @@ from cachetools import LRUCache
 from pennylane.operation import Operation, Operator
 from pennylane.wires import WiresLike
 
+from ..kernels.pauli import MAX_DENSE_WIRES
 from .register import Register
 
-_MAX_MATRIX_SIZE = 1024  # of a register on which segments are multiplied out
-_MATRIX_BYTES = 192 * 2**20  # of the products that are kept
+_MAX_MATRIX_SIZE = 2**MAX_DENSE_WIRES  # amplitudes, up to which segments are multiplied out
+_MATRIX_BYTES = 192 * 2**20  # of the products that are kept: twelve of the largest
+# Two rough ratios of speeds. They decide only when matrices are made, and never change a result.
 _CALL_COST = 4000  # of applying an operation at all, in amplitudes that it could have moved
 _MATRIX_GAIN = 64  # the terms of a matrix product that cost as much as one such amplitude
 
@@ -28,7 +30,7 @@ class SharedCircuit:
     broadcasts: bool  # whether circuits that share it may run as one broadcast tape
 
     def between(self, start: int, stop: int) -> list[Operator]:
-        return [step for own in self.steps[start:stop] for step in own]
+        return [step for steps in self.steps[start:stop] for step in steps]
 
     def __deepcopy__(self, memo: dict) -> "SharedCircuit":
         return self
@@ -55,9 +57,11 @@ class Segment(Operation):
 def opened(operations: Sequence[Operator]) -> list[Operator]:
     """The operations, with every segment written out."""
     return [
-        own
+        written
         for op in operations
-        for own in (op.circuit.operations[op.start : op.stop] if isinstance(op, Segment) else [op])
+        for written in (
+            op.circuit.operations[op.start : op.stop] if isinstance(op, Segment) else [op]
+        )
     ]
 
 
@@ -80,6 +84,7 @@ class Sweep:
         self._keeps_all = 2 * depth // self._grain * 16 * size**2 <= _MATRIX_BYTES
 
     def applied(self, segment: Segment, states: np.ndarray | None) -> Any:
+        """The states after a segment. None stands for a register that nothing has touched."""
         start, stop = segment.start, segment.stop
         if start == 0:
             return self._state_at(stop)
@@ -106,7 +111,7 @@ class Sweep:
         return self._register.advanced(self._circuit.between(start, stop), states)
 
     def _block(self, first: int, length: int, keeps: bool) -> np.ndarray:
-        """What so many grains of operations make of each basis state, as rows."""
+        """The transposed matrix of ``length`` grains of operations, from the grain ``first`` on."""
         if (block := self._blocks.get((first, length))) is not None:
             return block
         if length == 1:

@@ -141,3 +141,13 @@ def test_a_number_inside_a_shape_needs_jax():
     qnode, x, _ = case("transmon at rest")
     with pytest.raises(TypeError, match=r"use jax\.grad"):
         jacobian(qnode, x, "autograd")
+
+
+def test_a_constant_in_the_hamiltonian_costs_no_digits():
+    def circuit(x):
+        qml.evolve(1e11 * qml.I(0) + 0.3 * Z(0) + constant * (X(0) + 1e9 * qml.I(0)))([x], 1.0)
+        return qml.expval(OBSERVABLE)
+
+    (expected,) = gradient(lambda x: (lambda t: 0.3 * z0 + x[0] * x0, [0, 1]), observable, [0.7])
+    for rule in (sps.PauliInsertion(), sps.Overshifted(), sps.Auto()):
+        assert jax.grad(ours(circuit, rule=rule))(0.7) == pytest.approx(expected, abs=1e-8), rule
