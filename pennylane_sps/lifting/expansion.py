@@ -52,11 +52,13 @@ def all_values(op: Operator) -> Iterator[Tensor]:
 
 
 def _hides_values(op: Operator, marks: Marks) -> bool:
+    """Whether the operation holds a value that may be trained and is not in ``op.data``."""
     shown = {id(datum) for datum in op.data}
     return any(id(value) not in shown and marks.keeps(value) for value in all_values(op))
 
 
 def holds_evolution(op: Operator) -> bool:
+    """Whether the operation is an evolution, or has one somewhere in its decomposition."""
     if recognise.is_evolution(op):
         return True
     if any(isinstance(value, Operator) and holds_evolution(value) for value in _settings(op)):
@@ -69,18 +71,24 @@ def holds_evolution(op: Operator) -> bool:
 _OPEN_TEMPLATES = (qml.TrotterizedQfunc, qml.QDrift, qml.templates.SubroutineOp)
 
 
-def _is_own_scalar(value: Tensor) -> bool:
+def _is_pennylane_scalar(value: Tensor) -> bool:
     return isinstance(value, np.generic) and arrays.framework(value) != "numpy"
 
 
 class Expander:
-    """Lifts evolutions and opens templates, and follows which parameters are trainable."""
+    """Lifts evolutions and opens templates, and follows which parameters are trainable.
+
+    Args:
+        marks: tells which values are trained.
+        lowering: what the device is to receive for each evolution.
+    """
 
     def __init__(self, marks: Marks, lowering: Lowering) -> None:
         self.marks = marks
         self.lowering = lowering
 
     def __call__(self, tape: QuantumScript) -> tuple[list[QuantumScript], Postprocess]:
+        """The lifted tape, or one for each input of a batch, and what joins their results."""
         if not tape.shots and self.lowering.device.default_shots:  # it would sample all the same
             shots = self.lowering.device.default_shots
             tape = QuantumScript(tape.operations, tape.measurements, shots, tape.trainable_params)
@@ -113,7 +121,7 @@ class Expander:
         items = [item for item, _ in parts]
         if len(items) == len(tape) and all(a is b for a, b in zip(items, tape, strict=True)):
             return tape.copy()
-        marked = [flag for _, own in parts for flag in own]
+        marked = [flag for _, part_flags in parts for flag in part_flags]
         return QuantumScript(
             items[:num_operations],
             items[num_operations:],
@@ -139,6 +147,7 @@ class Expander:
         return [bool(flag) for flag in flags] or [self.marks.trains(datum) for datum in op.data]
 
     def operation(self, op: Operator, flags: Sequence[Flag]) -> list[Lifted]:
+        """The operations that stand for one of the user's. ``flags`` may be empty."""
         if isinstance(op, qml.ops.Conditional):
             parts = self.operation(op.base, flags)
             if len(parts) == 1 and parts[0].op is op.base:
@@ -181,6 +190,7 @@ class Expander:
         )
 
     def must_open(self, op: Operator) -> bool:
+        """Whether the operation must be decomposed to reach a trained value or an evolution."""
         if templates.is_sealed(op, self.marks):
             return False
         if isinstance(op, qml.ops.Prod) and op.batch_size is not None:
@@ -193,11 +203,13 @@ class Expander:
         return holds_evolution(op) or templates.hides_batch(op)
 
     def _without_constants(self, op: Operator) -> Operator:
-        """A PennyLane tensor counts as trainable even if autograd is not differentiating it, and
-        its scalar types, such as ``qml.numpy.int64``, crash its own conversion to NumPy.
+        """The operation with plain numbers for the PennyLane tensors that are not trained.
+
+        Such a tensor counts as trainable even if autograd is not differentiating it. Its scalar
+        types, such as ``qml.numpy.int64``, also crash PennyLane's conversion to NumPy.
         """
         idle = [
-            (arrays.requires_grad(d) or _is_own_scalar(d)) and not self.marks.keeps(d)
+            (arrays.requires_grad(d) or _is_pennylane_scalar(d)) and not self.marks.keeps(d)
             for d in op.data
         ]
         if not any(idle):
@@ -215,6 +227,7 @@ class Expander:
         return linear_in_parameters(mp, marked, self.marks)
 
     def _splits_batch(self, op: Operator, tape: QuantumScript) -> bool:
+        """Whether the operation's batch makes each input need a tape of its own."""
         if not any(getattr(datum, "ndim", 0) for datum in op.data) or op.batch_size is None:
             return False
         is_new = isinstance(getattr(op, "base", op), Gate) and all(op is not old for old in tape)
@@ -227,7 +240,7 @@ def evolutions_lifted(tape: QuantumScript, lowering: Lowering) -> QuantumScript:
     expander = Expander(DECLARED, lowering.as_written())
     with quietly():
         parts = [
-            [own.op for own in expander.operation(op, [])] if holds_evolution(op) else [op]
+            [lifted.op for lifted in expander.operation(op, [])] if holds_evolution(op) else [op]
             for op in tape.operations
         ]
     return with_operations(tape, [op for part in parts for op in part])

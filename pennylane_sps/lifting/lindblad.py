@@ -17,7 +17,7 @@ from ..evolutions.noisy import NoisyEvolution, two_sided
 from ..host.capture import capture_with_list
 from ..host.recording import queued, quietly
 
-MAX_WIRES = 5  # the superoperator has 16ⁿ entries
+MAX_WIRES = 5  # the superoperator has 16ⁿ entries, which then take 16 MiB
 
 
 class LindbladEvolution(Operation):
@@ -142,6 +142,7 @@ def _as_operator(jump: Operator | Tensor, wires: Wires) -> Operator:
 
 
 def _dissipator(op: LindbladEvolution) -> Tensor:
+    """The noise's share of the generator, times the duration, on the flattened density matrix."""
     identity = np.eye(2 ** len(op.wires))
     total = np.zeros((identity.size,) * 2, dtype=complex)
     for jump in op.jump_operators:
@@ -156,6 +157,7 @@ def _dissipator(op: LindbladEvolution) -> Tensor:
 def lift_lindblad(
     op: LindbladEvolution, flags: Sequence[Flag], marks: Marks
 ) -> tuple[NoisyEvolution, list[bool]]:
+    """Our channel for the operation, and for each of its parameters whether it is trained."""
     reader = Reader(op.name, flags, marks)
     hamiltonian = reader.operator(op.hamiltonian)
     generator = Expression.number(-1) * reader.scalar(op.time) * hamiltonian

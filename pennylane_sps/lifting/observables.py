@@ -20,7 +20,7 @@ from ..tapes.postprocessing import Postprocess, only
 from ..tapes.values import with_observable
 from ..underivable import forbid_derivative
 
-_MAX_PADDED_WIRES = 4
+_MAX_PADDED_WIRES = 4  # each of the 4ⁿ words becomes a value that JAX must trace
 _MAX_DENSE_SUM_WIRES = 7  # on more, default.qubit measures a sum by its sparse matrix
 
 
@@ -78,7 +78,11 @@ def without_sparse(
 def linear_in_parameters(
     mp: MeasurementProcess, marked: list[bool], marks: Marks
 ) -> tuple[MeasurementProcess, list[bool]]:
-    """Rewrite the observable so that whatever is trained in it is a real coefficient."""
+    """Rewrite the observable so that whatever is trained in it is a real coefficient.
+
+    ``marked`` says which of the observable's data are trained. The new measurement is returned
+    with the same list for its data.
+    """
     obs = mp.obs
     pairs = zip(obs.data, marked, _are_coefficients(obs), strict=True)
     awkward = [d for d, flag, is_plain in pairs if flag and not is_plain]
@@ -117,8 +121,9 @@ def _untrainable(obs: Operator) -> ValueError:
 
 
 def _constant(obs: Operator, only: list[Tensor] | None = None) -> Operator:
+    """The observable with its data detached from the framework: all, or ``only`` these."""
     data = [
-        qml.math.detach(datum) if only is None or any(datum is own for own in only) else datum
+        qml.math.detach(datum) if only is None or any(datum is chosen for chosen in only) else datum
         for datum in obs.data
     ]
     return qml.ops.functions.bind_new_parameters(obs, data)
@@ -135,6 +140,7 @@ def _are_coefficients(op: Operator) -> list[bool]:
 
 
 def _terms(op: Operator) -> list[tuple[Tensor, Operator]]:
+    """The coefficient and the operator of each term of a sum."""
     if isinstance(op, qml.ops.SProd):
         return [(arrays.product(op.scalar, c), term) for c, term in _terms(op.base)]
     if isinstance(op, qml.ops.Sum):
@@ -174,7 +180,7 @@ def by_terms(tape: QuantumScript) -> tuple[QuantumScript, Postprocess]:
             parts = [arrays.product(c, ones if k is None else measured[k]) for c, k in terms]
             return reduce(arrays.add, parts)
 
-        found = tuple(measured[own] if isinstance(own, int) else total(own) for own in sums)
+        found = tuple(measured[part] if isinstance(part, int) else total(part) for part in sums)
         return found if len(found) > 1 else found[0]
 
     def postprocess(results: Sequence[Any]) -> Any:
@@ -192,7 +198,10 @@ def _is_trained_sum(obs: Operator | None) -> bool:
 
 
 def with_tensor_types(tape: QuantumScript, result: Any) -> Any:
-    """As under "parameter-shift", a sum with PennyLane tensors as coefficients returns one."""
+    """The result, with a PennyLane tensor for each sum whose coefficients are such tensors.
+
+    That is the type which "parameter-shift" returns.
+    """
     marked = [
         isinstance(mp, ExpectationMP)
         and mp.obs is not None

@@ -48,12 +48,20 @@ def _unwrap(op: Operator) -> tuple[Operator, list[Operator]]:
 
 
 def is_evolution(op: Operator) -> bool:
+    """Whether `lift` takes the operation: an evolution, under any adjoints, powers and controls."""
     kinds = (*_STATIC, LindbladEvolution, qml.pulse.ParametrizedEvolution)
     return isinstance(_unwrap(op)[0], kinds)
 
 
 def lift(op: Operator, flags: Sequence[Flag], marks: Marks, lowering: Lowering) -> Lifted:
-    """Lift a gate for which `is_evolution` holds."""
+    """Our gate for an operation for which `is_evolution` holds.
+
+    Args:
+        op: the user's operation, with its wrappers.
+        flags: what the tape says about each of ``op.data``; empty if it says nothing.
+        marks: decides about the values that have no flag.
+        lowering: what the device is to receive.
+    """
     core, wrappers = _unwrap(op)
     if isinstance(core, qml.pulse.ParametrizedEvolution):
         return Lifted(*lift_pulse(core, wrappers, flags, marks, lowering))
@@ -105,7 +113,7 @@ def _exponent(
 
 
 def _collapsed(exponent: Exponent) -> Exponent:
-    """A product of commuting factors is one exact evolution."""
+    """The exponent as one exact evolution if all its factors commute, or else as it is."""
     old = exponent.polynomial
     if pauli.anticommutation(old.words).any():
         return exponent
@@ -153,7 +161,10 @@ def _read(op: Operator, reader: Reader) -> tuple[list[Expression], Stretches]:
 
 
 def _with_data(hamiltonian: Operator, data: tuple) -> Operator:
-    """A template's ``map_wires`` copies its Hamiltonian deeply, out of autograd's sight."""
+    """The Hamiltonian with the template's own values.
+
+    A template's ``map_wires`` copies its Hamiltonian deeply, and autograd cannot follow the copy.
+    """
     if all(a is b for a, b in zip(hamiltonian.data, data, strict=True)):
         return hamiltonian
     return qml.ops.functions.bind_new_parameters(hamiltonian, data)
@@ -172,6 +183,7 @@ def _suzuki(order: int, num_terms: int, time: float) -> Stretches:
 
 
 def _wrapped(exponent: Exponent, wrapper: Operator) -> Exponent:
+    """The exponent of a gate under one adjoint, control or power."""
     if isinstance(wrapper, qml.ops.Adjoint):
         return exponent.inverse()
     if isinstance(wrapper, qml.ops.Controlled):

@@ -118,7 +118,7 @@ class Slopes:
             matrices = waveform.driven.propagators(times[part])
             inverses = matrices.conj().transpose(0, 2, 1)
             for function in np.flatnonzero(weights[part].any(axis=(0, 2))):
-                operator = PauliSum(waveform.words, waveform.controls[function]).dense()
+                operator = PauliSum(waveform.words, self._controls[function]).dense()
                 left = (inverses.reshape(-1, dimension) @ operator).reshape(matrices.shape)
                 total += weights[part, function].T @ (left @ matrices).reshape(len(matrices), -1)
         return total.reshape(-1, dimension, dimension)

@@ -17,9 +17,10 @@ from .overshifted import Overshifted, largest
 from .reflection import Reflection
 
 _EXACT = 1e-8  # the error allowed without shots
-_DEEPER = 1.5  # than the forward gate, in two-qubit gates, that a replacement may be
-_GENTLE_SHIFT = 0.5
-_SPARE_GATES = 6  # that it may have in any case: those of a rotation about a word of four wires
+# A replacement may have this many times the two-qubit gates of the forward gate, plus the spare
+# ones of a rotation about a word on four wires. A deeper one would be much noisier than the gate.
+_DEEPER, _SPARE_GATES = 1.5, 6
+_GENTLE_SHIFT = 0.5  # a smaller shift to offer as well, since a strong one takes more Trotter steps
 
 
 @dataclass(frozen=True)
@@ -74,9 +75,9 @@ class Auto(Rule):
             raise reasons[-1]
         # If every offer breaks a limit, the cheapest is refused for it by name, or is merely deep.
         for test in (_spares_environment, _is_precise):
-            offers = [own for own in offers if test(own, gate, conditions)] or offers
+            offers = [offer for offer in offers if test(offer, gate, conditions)] or offers
         ranked = self._ranked(offers, tangents.shape[1], conditions)
-        return next((own for own in ranked if _is_shallow(own, gate)), ranked[0])
+        return next((offer for offer in ranked if _is_shallow(offer, gate)), ranked[0])
 
     def joint_recipes(self, gates: list[Trained], conditions: Conditions) -> list[Joint]:
         try:
@@ -88,8 +89,8 @@ class Auto(Rule):
             return []
         shared, apart = [joint.column for joint in joints], []
         for gate, columns, tangents in gates:
-            if (own := tangents * np.isin(columns, shared)).any():
-                apart += self.recipes(gate, own, conditions)
+            if (shared_tangents := tangents * np.isin(columns, shared)).any():
+                apart += self.recipes(gate, shared_tangents, conditions)
         is_allowed = all(
             _is_precise([joint.recipe], gates[joint.members[0]][0], conditions)
             and _is_shallow([joint.recipe], *(gates[member][0] for member in joint.members))
@@ -99,7 +100,7 @@ class Auto(Rule):
         return joints if is_allowed and is_cheaper else []
 
     def _candidates(self, gate: Gate, conditions: Conditions) -> list[Rule]:
-        """On a tie the earlier wins, so the rules without bias come first."""
+        """The rules to compare. On a tie the earlier wins, so those without bias come first."""
         rules = [
             Reflection(),
             PauliInsertion(),
@@ -113,9 +114,12 @@ class Auto(Rule):
     def _ranked(
         self, offers: list[list[Recipe]], num_columns: int, conditions: Conditions
     ) -> list[list[Recipe]]:
+        """The offers from the cheapest on. An offer is the recipes of one rule."""
         if conditions.is_exact:
-            return sorted(offers, key=lambda own: sum(_circuits(recipe, None) for recipe in own))
-        weights = [sum(map(_weight, own)) for own in offers]
+            return sorted(
+                offers, key=lambda offer: sum(_circuits(recipe, None) for recipe in offer)
+            )
+        weights = [sum(map(_weight, offer)) for offer in offers]
         lightest = min(weights) or 1.0
         shots = num_columns * conditions.shots_for(lightest / num_columns)
 
@@ -129,13 +133,14 @@ class Auto(Rule):
 
 
 def _weight(recipe: Recipe) -> float:
-    """Variance × shots goes as the square of the sum of these."""
+    """The total weight of a recipe. Variance × shots goes as the square of the sum of these."""
     factors = recipe.term.factors
     size = 1.0 if arrays.is_abstract(factors) else np.linalg.norm(arrays.to_numpy(factors))
     return float(size * recipe.term.path.length * np.abs(recipe.signs).sum())
 
 
 def _circuits(recipe: Recipe, shots: float | None) -> float:
+    """About how many distinct circuits a recipe takes with so many shots, or with none."""
     path = recipe.term.path
     if shots is None:
         return recipe.width * path.default_count("gauss", None) if path.is_countable else math.inf
@@ -146,11 +151,15 @@ def _circuits(recipe: Recipe, shots: float | None) -> float:
 
 
 def _beats_shifts(offers: list[list[Recipe]], gate: Gate, conditions: Conditions) -> bool:
-    """Shifts take a pair of circuits or more for each direction, and `Reflection` counts those."""
+    """Whether an offer already needs no more than two circuits a direction.
+
+    That is the least that shifting can, so `Overshifted` need not be asked. `Reflection` has one
+    recipe for each direction, which gives their number.
+    """
     if not (conditions.is_exact and _is_simulated(gate)) or conditions.environment:
         return False
-    least = 2 * sum(recipe.rule == "Reflection" for own in offers for recipe in own)
-    return any(sum(_circuits(recipe, None) for recipe in own) <= least for own in offers)
+    least = 2 * sum(recipe.rule == "Reflection" for offer in offers for recipe in offer)
+    return any(sum(_circuits(recipe, None) for recipe in offer) <= least for offer in offers)
 
 
 def _spares_environment(recipes: list[Recipe], gate: Gate, conditions: Conditions) -> bool:
@@ -158,7 +167,10 @@ def _spares_environment(recipes: list[Recipe], gate: Gate, conditions: Condition
 
 
 def _is_precise(recipes: list[Recipe], gate: Gate, conditions: Conditions) -> bool:
-    """Without shots, whether the bias is within the promise. With shots the tolerance keeps it."""
+    """Whether a result without shots keeps within `_EXACT`.
+
+    With shots, the rule's tolerance has kept the bias far below the standard error.
+    """
     biases = (recipe.bias * largest(recipe.term.factors) * conditions.norm for recipe in recipes)
     return not conditions.is_exact or max(biases, default=0) <= _EXACT
 
@@ -181,5 +193,6 @@ def _is_shallow(recipes: list[Recipe], *gates: Gate) -> bool:
 
 
 def _is_simulated(gate: Gate) -> bool:
+    """Whether the device applies the gate exactly, so that its depth does not matter."""
     lowering = gate.hyperparameters.get("lowering")
     return lowering is None or (lowering.device.takes_matrices and lowering.kind == "auto")

@@ -22,10 +22,15 @@ PLUS_MINUS = np.array([1.0, -1.0])
 
 @dataclass(frozen=True, eq=False)
 class Replacement:
-    """Makes the operations that replace a gate, from a split time and the rule's own settings.
+    """The operations that stand in for a gate in the circuits of a recipe.
 
-    If it ``broadcasts``, arrays of settings give one batch. With an ``ancilla``, every result is
-    multiplied by the value ±1 of Z on that wire.
+    Attributes:
+        make: a function from a position of the recipe's path, and one entry of each of the
+            recipe's variants, to the list of operations.
+        broadcasts: whether ``make`` also takes vectors of those, and then returns one batch.
+        ancilla: a wire whose value of Z, ±1, multiplies every result; or None.
+        merges: whether the operations may be multiplied out into one unitary.
+        changes_nothing: whether the circuit is the forward one, which can then serve every gate.
     """
 
     make: Callable[..., list[Operator]]
@@ -35,7 +40,7 @@ class Replacement:
     changes_nothing: bool = False  # then one circuit can serve every gate
 
     def sent(self, *settings: Tensor) -> list[Operator]:
-        """What the device receives: where the gate goes as a unitary, all its parts go as one."""
+        """The operations for the device. If it gets the gate as a unitary, they are merged."""
         operations = self.make(*settings)
         return merged(operations) if self.merges else operations
 
@@ -54,8 +59,17 @@ class WeightedCircuits:
 class Recipe:
     """One term of a derivative, and the circuits that measure it.
 
-    At each split time there is a circuit per entry of ``signs``, made with the matching entries
-    of ``variants``. The circuits differ from the user's on the wires ``touched``.
+    The term's share of the derivative is ``factor × ∫ Σ_k signs[k] · result(s, k) ds`` over its
+    path. The circuit of ``result(s, k)`` holds ``replacement.make(s, *(v[k] for v in variants))``.
+
+    Attributes:
+        term: the path, the columns that the recipe adds to, and a factor for each.
+        replacement: makes the operations that stand in for the gate.
+        signs: a vector with the weight of each circuit at one position.
+        variants: for each further argument of ``replacement.make``, a vector as long as ``signs``.
+        touched: the wires on which the circuits differ from the user's.
+        bias: a bound that error bars include, per unit of a factor and of the observable's norm.
+        rule: the name of the rule that made the recipe. It is empty for an ordinary gate.
     """
 
     term: Term
@@ -68,6 +82,7 @@ class Recipe:
 
     @property
     def width(self) -> int:
+        """The number of circuits at each position."""
         return len(self.signs)
 
     @property
@@ -76,7 +91,10 @@ class Recipe:
         return np.abs(self.term.factors) * self.term.path.length * np.abs(self.signs).sum()
 
     def draw(self, count: int, draws: Draws, most: int | None = None) -> WeightedCircuits:
-        """Draw ``count`` split times; ``most`` caps the distinct ones, as few shots must."""
+        """The circuits at ``count`` positions of the path.
+
+        If the shots are too few for so many, ``most`` caps the distinct positions, without a bias.
+        """
         nodes = self.term.path.nodes(count, draws)
         nodes = nodes if most is None else thinned(nodes, most, draws)
         num_nodes = len(nodes.weights)
@@ -113,7 +131,7 @@ class Conditions:
         return self.rounding_error if self.is_exact else self.shots_for(1.0) ** -0.5
 
     def shots_for(self, weight: float) -> float:
-        """The shots of a derivative whose circuits' weights add up to this."""
+        """The shots that a derivative will get, if the weights of its circuits add up to this."""
         needed = (
             math.inf if self.precision is None else (weight * self.deviation / self.precision) ** 2
         )
@@ -124,7 +142,10 @@ Trained = tuple[Gate, np.ndarray, np.ndarray]  # a gate, its columns, and its ta
 
 
 class Joint(NamedTuple):
-    """The recipe of one column, whose replacement makes an operation for each of several gates."""
+    """The recipe of one column, whose replacement makes an operation for each of several gates.
+
+    ``members`` holds the indices of those gates in the list that the rule was given.
+    """
 
     column: int
     members: list[int]
@@ -132,27 +153,62 @@ class Joint(NamedTuple):
 
 
 class Rule(ABC):
-    """A way to measure the derivatives of an evolution gate."""
+    """A way to measure the derivatives of an evolution gate.
+
+    A subclass is a frozen dataclass whose fields are the user's settings, and it gives `recipes`.
+    The gradient, the estimates and the metric all work from those.
+
+    Attributes:
+        is_differentiable_twice: whether `recipes` works on a gate that a framework traces, with
+            weights and circuits that the framework can follow.
+        saves_circuits: whether the rule is chosen for its few circuits. A budget is then not cut
+            into rounds without need, since each round runs them all again.
+    """
 
     is_differentiable_twice: ClassVar[bool] = True
     saves_circuits: ClassVar[bool] = False  # then a budget is not cut into rounds without need
 
     @abstractmethod
     def recipes(self, gate: Gate, tangents: np.ndarray, conditions: Conditions) -> list[Recipe]:
-        """The derivatives along ``tangents``, which has a row for each parameter of the gate."""
+        """The recipes that add up to the gate's derivative along each column of ``tangents``.
+
+        Args:
+            gate: the trained gate. A rule builds on its ``derivative_terms``, ``shifts`` or
+                ``effective_generators``, and cuts up ``gate.frozen()`` for its circuits.
+            tangents: how the gate's parameters move, with the shape ``(parameter, column)``.
+            conditions: the shots or the precision, for a rule that adapts to them.
+
+        Returns:
+            Any number of recipes. Each one's term names the columns that it adds to.
+
+        Raises:
+            Unsupported: if the rule cannot differentiate this gate.
+        """
 
     def joint_recipes(self, gates: list[Trained], conditions: Conditions) -> list[Joint]:
-        """For the columns that the rule takes through all their gates at once."""
+        """Recipes that differentiate a column through several gates in one circuit.
+
+        Args:
+            gates: each trained gate, with the result's columns that move it and its tangents.
+            conditions: as for `recipes`.
+
+        Returns:
+            One `Joint` for each column that is taken this way. The other columns go to `recipes`.
+        """
         return []
 
     @property
     def bias(self) -> Hashable:
-        """What makes the rule approximate, if anything. Rules that agree on it have one mean."""
+        """The settings that make the rule approximate, or None if it is exact.
+
+        The estimates of two rules with equal values here have the same mean, and may be averaged.
+        """
         return None
 
     def recipes_or_refusal(
         self, gate: Gate, tangents: np.ndarray, conditions: Conditions
     ) -> list[Recipe]:
+        """`recipes` with the rule's name on each, or a ValueError that names the rule and gate."""
         try:
             recipes = self.recipes(gate, tangents, conditions)
         except Unsupported as reason:
@@ -162,10 +218,11 @@ class Rule(ABC):
                 f"{reason.advice or usual}."
             ) from None
         name = type(self).__name__
-        return [own if own.rule else replace(own, rule=name) for own in recipes]
+        return [recipe if recipe.rule else replace(recipe, rule=name) for recipe in recipes]
 
 
 def check_positive(rule: Rule, name: str, value: object) -> None:
+    """Refuse a setting of a rule that is not a finite positive number."""
     if isinstance(value, bool) or not (
         isinstance(value, int | float | np.integer | np.floating) and 0 < value < np.inf
     ):

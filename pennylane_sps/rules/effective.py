@@ -10,7 +10,7 @@ from ..sampling.paths import Point
 from .base import Conditions, Recipe, Rule
 from .insertion import rotate_about
 
-MAX_WIRES = 5  # Y has up to 4ⁿ − 1 words
+MAX_WIRES = 5  # Y has up to 4ⁿ − 1 words, so this is already 2,046 circuits
 _ROUNDING = 1e-13  # a weight this small beside the largest is zero
 
 
@@ -29,6 +29,7 @@ class EffectiveGenerator(Rule):
 
 
 def effective_generators(gate: Gate, tangents: np.ndarray) -> np.ndarray:
+    """The gate's ``Y`` for each column of ``tangents``, unless the gate is too wide."""
     if len(gate.wires) > MAX_WIRES:
         raise Unsupported(f"it acts on {len(gate.wires)} wires, and the limit is {MAX_WIRES} wires")
     return gate.effective_generators(tangents)

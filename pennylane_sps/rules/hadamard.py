@@ -59,5 +59,6 @@ class HadamardTest(Rule):
 
 
 def controlled_word(word: str, wires: Wires, control: Hashable) -> list[Operator]:
+    """The gates that apply a Pauli word on ``wires`` if the control is 1."""
     pairs = zip(*support(word, wires), strict=True)
     return [_CONTROLLED[letter]([control, wire]) for letter, wire in pairs]

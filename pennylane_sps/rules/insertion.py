@@ -56,7 +56,7 @@ def _by_shifts(
 
 
 def rotate_about(gate: Gate, terms: list[Term]) -> list[Recipe]:
-    """Exact rotations for the terms. All share their replacements, and so their batches."""
+    """Recipes that insert an exact rotation about each term's word."""
     words: Words = tuple(term.word for term in terms)
     return inserting(
         gate, terms, lambda _, index, angle: rotations(words, index, angle, gate.wires)
@@ -64,6 +64,16 @@ def rotate_about(gate: Gate, terms: list[Term]) -> list[Recipe]:
 
 
 def inserting(gate: Gate, terms: list[Term], insert: Insert) -> list[Recipe]:
+    """Recipes that put an operation into the gate, with the angles ±π/4.
+
+    They all share their replacements, so that their circuits can run in one batch.
+
+    Args:
+        gate: the frozen gate.
+        terms: one for each recipe.
+        insert: makes the operation from the split time, the index into ``terms`` and the angle.
+    """
+
     def split(time: Tensor, index: Tensor, angle: Tensor) -> list[Operator]:
         first, second = gate.between(gate.start, time), gate.between(time, gate.stop)
         return [first, insert(time, index, angle), second]
@@ -71,7 +81,7 @@ def inserting(gate: Gate, terms: list[Term], insert: Insert) -> list[Recipe]:
     def append(time: Tensor, index: Tensor, angle: Tensor) -> list[Operator]:
         return [gate, insert(time, index, angle)]
 
-    within, after = (Replacement(own, gate.broadcasts, merges=True) for own in (split, append))
+    within, after = (Replacement(make, gate.broadcasts, merges=True) for make in (split, append))
     return [
         Recipe(
             term,

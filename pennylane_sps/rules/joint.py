@@ -22,13 +22,14 @@ def shared_shifts(gates: list[Trained]) -> Iterator[tuple[int, list[int], Shift]
         for shift in shifts:
             for column, factor in zip(columns[shift.columns].tolist(), shift.factors, strict=True):
                 parts.setdefault(column, []).append((member, shift, factor))
-    for column, own in parts.items():
-        members, moved, factors = zip(*own, strict=True)
+    for column, moves in parts.items():
+        members, moved, factors = zip(*moves, strict=True)
         if column not in alone and len(set(members)) == len(members) > 1:
             yield column, list(members), _together(moved, np.array(factors))
 
 
 def _together(shifts: Sequence[Shift], factors: np.ndarray) -> Shift:
+    """One shift that moves each gate by its share. ``factors`` holds each gate's ``∂τ/∂θ``."""
     scale = np.abs(factors).max()
     parts = list(zip(shifts, factors / scale, strict=True))
     return Shift(

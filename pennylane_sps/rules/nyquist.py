@@ -23,7 +23,8 @@ from ..sampling.paths import Path, Point, tolerance
 from .base import PLUS_MINUS, Conditions, Recipe, Replacement, Rule, check_positive
 from .overshifted import Overshifted
 
-# Without a dense matrix, a simulator's time grows in proportion to the shift.
+# Without a dense matrix, a simulator's time grows in proportion to the shift. One of this size
+# takes thousands of matrix products, and a larger one is left out with a warning.
 MAX_WIDE_SHIFT = 2000.0
 
 
@@ -85,7 +86,10 @@ def _tail(k: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Shifts(Path):
-    """The series over ``k``, of which the first ``kept`` pairs are kept."""
+    """The series over ``k``, cut after the first ``kept`` pairs, which may be infinitely many.
+
+    A pair from ``affordable`` on is left out with a warning, if that is not None.
+    """
 
     bandwidth: float
     kept: float

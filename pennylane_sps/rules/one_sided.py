@@ -13,16 +13,16 @@ from ..gates.base import Shift, Term
 from ..sampling.paths import Sum
 from .base import Recipe, Replacement
 
-_MAX_SHIFTS = 16
-_SHIFT_PRICE = 1.03  # the factor by which one more circuit must lower the weight
+_MAX_SHIFTS = 16  # ends the search for the lightest rule
+_SHIFT_PRICE = 1.03  # one more circuit must lower the weight by this factor, or the shots by 6%
 
 
 def one_sided_recipe(shift: Shift, reach: float, tolerance: float) -> Recipe:
-    """With no shift past ``reach``, and a bias of at most ``tolerance × Ω × ‖A‖``."""
+    """A recipe with shifts from 0 to at most ``reach``, and a bias within ``tolerance·Ω·‖A‖``."""
     width = shift.bandwidth
     stencils = [_stencil(count, reach * width, tolerance) for count in range(1, _MAX_SHIFTS + 1)]
     shifts, weights, bias = min(
-        stencils, key=lambda own: np.abs(own[1]).sum() * _SHIFT_PRICE ** len(own[1])
+        stencils, key=lambda stencil: np.abs(stencil[1]).sum() * _SHIFT_PRICE ** len(stencil[1])
     )
     return Recipe(
         Term("", 0, Sum(shifts / width, weights * width), shift.columns, shift.factors),

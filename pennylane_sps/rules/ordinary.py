@@ -33,7 +33,7 @@ def shift_table(op: Operator, index: int) -> np.ndarray | None:
 
 
 def parameter_frequencies(op: Operator) -> list[tuple[float, ...]]:
-    """PennyLane 0.46 makes this property a function."""
+    """The frequencies of each parameter: a property in PennyLane 0.45, and a function later."""
     function = getattr(qml.gradients, "parameter_frequencies", None)
     return op.parameter_frequencies if function is None else function(op)
 
@@ -42,6 +42,8 @@ def _differences(op: Operator, index: int, noise: float) -> np.ndarray:
     """The recipe for a gate that has only a numerical derivative, on values this noisy."""
     if getattr(op, "grad_method", None) is None or qml.math.ndim(op.data[index]):
         raise no_rule(op, index)
+    # A central difference is off by step² + noise/step, which is least near the cube root. On
+    # values as good as a simulator's, a forward difference with PennyLane's own step will do.
     is_central = noise > 1e-10 or arrays.is_traced(op.data[index])
     step = max(noise ** (1 / 3), 1e-3) if is_central else 1e-7
     low, high = -step * is_central, step
@@ -58,6 +60,13 @@ def _differences(op: Operator, index: int, noise: float) -> np.ndarray:
 
 
 def recipes(op: Operator, tangents: np.ndarray, noise: float) -> list[Recipe]:
+    """The recipes of an ordinary gate.
+
+    Args:
+        op: the gate.
+        tangents: how its parameters move, with the shape ``(parameter, column)``.
+        noise: the error of one measured value, which sets the step of a finite difference.
+    """
     found = []
     for index in np.flatnonzero(tangents.any(axis=1)).tolist():
         if (rows := shift_table(op, index)) is None:

@@ -15,11 +15,11 @@ from .base import PLUS_MINUS, Conditions, Joint, Recipe, Replacement, Rule, Trai
 from .joint import shared_shifts
 from .one_sided import one_sided_recipe
 
-EXACT_TOLERANCE = 1e-10
-_LEAST_TOLERANCE = 1e-12
-_BIAS_SHARE = 0.06  # of the least expected standard error, that a default tolerance allows
+EXACT_TOLERANCE = 1e-10  # a hundredth of the 1e-8 that an exact result keeps
+_LEAST_TOLERANCE = 1e-12  # below it, the rounding errors of a simulator would outweigh the bias
+_BIAS_SHARE = 0.06  # of the least expected standard error: it adds under 0.4% to the squared error
 _PAIR_PRICE = 0.2  # one more pair of circuits must lower the squared weight, over Ω², by this
-_MOST_AMPLIFICATION = 100.0  # of rounding errors, where that takes them past the tolerance
+_MOST_AMPLIFICATION = 100.0  # a heavier rule is refused if its rounding errors pass the tolerance
 _LIGHT = 2.0  # a total weight, over Ω, that is always acceptable
 
 
@@ -61,7 +61,7 @@ class Overshifted(Rule):
         return [self.recipe_alone(shift, gate, conditions) for shift in gate.shifts(tangents)]
 
     def recipe_alone(self, shift: Shift, gate: Gate, conditions: Conditions) -> Recipe:
-        """For a shift of one gate."""
+        """The recipe for a shift of one gate."""
         return self._recipe(
             replace(shift, make=lambda size: [shift.make(size)]), [gate], conditions
         )
@@ -73,7 +73,7 @@ class Overshifted(Rule):
         ]
 
     def _recipe(self, shift: Shift, gates: list[Gate], conditions: Conditions) -> Recipe:
-        """For a shift that makes a list of operations, one for each of the gates."""
+        """The recipe for a shift whose ``make`` returns one operation for each of the gates."""
         width, reach = shift.bandwidth, min(self.max_shift or math.inf, shift.limit)
         weight, noise = width * largest(shift.factors), _noise(shift, gates, conditions)
         tolerance = self.tolerance or self._default_tolerance(weight, noise, conditions)
@@ -131,12 +131,13 @@ def _cheapest(candidates: Iterator[Stencil], heaviest: float, price: float) -> S
     """Add pairs until the rule is light enough, and then while each is worth its price."""
     best = next(candidates)  # one pair of short enough shifts meets any tolerance
     while best.total_weight > heaviest or best.total_weight**2 - 1 > price:
-        own = next(candidates, None)
-        if own is None or (
-            best.total_weight <= heaviest and best.total_weight**2 - own.total_weight**2 < price
+        following = next(candidates, None)
+        if following is None or (
+            best.total_weight <= heaviest
+            and best.total_weight**2 - following.total_weight**2 < price
         ):
             break
-        best = own
+        best = following
     return best
 
 
@@ -148,12 +149,13 @@ def largest(factors: Tensor) -> float:
 
 
 def _noise(shift: Shift, gates: list[Gate], conditions: Conditions) -> float:
+    """The error of one measured value without shots, per unit of the observable's norm."""
     approximation = sum(gate.approximation_error for gate in gates)
     return max(conditions.rounding_error, shift.rounding, 2 * approximation)
 
 
 def _rounded_down(value: float, bits: int) -> float:
-    """To few significant bits, so that similar problems share their weights."""
+    """The value with only so many significant bits, so that like problems share cached weights."""
     if value == math.inf:
         return value
     mantissa, exponent = math.frexp(value)

@@ -22,7 +22,7 @@ from ..sampling.paths import Sum
 from .base import PLUS_MINUS, Conditions, Recipe, Replacement, Rule
 from .effective import effective_generators
 
-_EQUAL = 1e-11  # eigenvalues this close, beside the largest, are one
+_EQUAL = 1e-11  # of the largest eigenvalue: a smaller gap is rounding, and gets no circuit
 
 
 @dataclass(frozen=True)
