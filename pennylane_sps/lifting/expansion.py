@@ -157,6 +157,7 @@ class Expander:
             self._check_unitary(op)
         if recognise.is_evolution(op):
             return self._shortened(recognise.lift(op, flags, self.marks, self.lowering))
+        op = templates.with_positive_powers(op)
         if isinstance(op, Gate) or not self.must_open(op):
             return [Lifted(self._without_constants(op), self._resolved(op, flags))]
         plain = [flag and arrays.framework(d) == "numpy" for flag, d in zip(flags, op.data)]  # noqa: B905

@@ -49,6 +49,23 @@ def hides_batch(op: Operator) -> bool:
     return any(part.batch_size is not None or hides_batch(part) for part in core.decomposition())
 
 
+def with_positive_powers(op: Operator, is_wrapped: bool = False) -> Operator:
+    """The same gate, with each negative power that PennyLane cannot open as one of the adjoint."""
+    if not isinstance(op, qml.ops.Pow | qml.ops.Adjoint | qml.ops.Controlled):
+        return op
+    base = with_positive_powers(op.base, is_wrapped=True)
+    if isinstance(op, qml.ops.Pow):
+        is_nested = is_wrapped or isinstance(op.base, qml.ops.SymbolicOp)
+        if isinstance(op.z, int) and op.z < 0 and (is_nested or not op.has_decomposition):
+            return qml.pow(qml.adjoint(base), -op.z)
+        return op if base is op.base else qml.pow(base, op.z)
+    if base is op.base:
+        return op
+    if isinstance(op, qml.ops.Adjoint):
+        return qml.adjoint(base)
+    return qml.ctrl(base, op.control_wires, op.control_values)
+
+
 def opened(op: Operator, marks: Marks) -> list[Operator]:
     """The gates of a template, with parameters that are smooth functions of its trained ones."""
     if isinstance(op, qml.ControlledSequence) and recognise.is_evolution(op.base):

@@ -45,7 +45,8 @@ def _differences(op: Operator, index: int, noise: float) -> np.ndarray:
     # A central difference is off by step² + noise/step, which is least near the cube root. On
     # values as good as a simulator's, a forward difference with PennyLane's own step will do.
     is_central = noise > 1e-10 or arrays.is_traced(op.data[index])
-    step = max(noise ** (1 / 3), 1e-3) if is_central else 1e-7
+    # A step of 1/4 at most leaves room for both sides within the range of a probability.
+    step = np.clip(noise ** (1 / 3), 1e-3, 0.25) if is_central else 1e-7
     low, high = -step * is_central, step
     if isinstance(op, qml.operation.Channel) and not arrays.is_abstract(op.data[index]):
         value = arrays.to_numpy(op.data[index])  # a probability must stay within [0, 1]

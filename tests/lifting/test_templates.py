@@ -92,3 +92,15 @@ def test_what_has_no_derivative_is_refused(gate, match, framework):
 def test_a_state_with_zeros_on_a_budget():
     circuit = circuit_with("padded features")
     assert sps.grad(ours(circuit))(pnp.array(0.0)) == pytest.approx(truth(circuit, 0.0), abs=1e-7)
+
+
+@pytest.mark.parametrize("wrap", [lambda op: op, qml.adjoint, lambda op: qml.ctrl(op, 2)])
+def test_a_negative_power_that_pennylane_cannot_open(wrap):
+    def circuit(x, gate=lambda x: qml.pow(qml.adjoint(qml.IsingXY(x, [0, 1])), -2)):
+        for wire in range(3):
+            qml.RY(0.5 + wire, wire)
+        wrap(gate(x))
+        return qml.expval(Z(0))
+
+    expected = truth(lambda x: circuit(x, lambda x: qml.IsingXY(2 * x, [0, 1])), 0.4)
+    assert jacobian(ours(circuit), 0.4) == pytest.approx(expected, abs=1e-8)

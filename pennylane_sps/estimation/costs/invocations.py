@@ -92,7 +92,9 @@ def _is_measurement(item: Any) -> bool:
 def _described(item: Any) -> Hashable:
     """An operator without its numbers."""
     if isinstance(item, Operator):
-        parts = [*getattr(item, "operands", ()), *item.hyperparameters.values()]
+        # A mid-circuit measurement gets a new random name whenever it is built.
+        settings = [value for name, value in item.hyperparameters.items() if name != "meas_uid"]
+        parts = [*getattr(item, "operands", ()), *settings]
         return item.name, tuple(item.wires), _described(parts)
     if isinstance(item, list | tuple):
         return tuple(map(_described, item))
