@@ -1,6 +1,6 @@
 """The axes that programs cross: each value, and how often it is drawn. Dear values are rare."""
 
-from generated.program import ARRAYS, CHANNELS, FIXED, FORMULAS, ROTATIONS
+from generated.program import ARRAYS, CHANNELS, CLOUDS, FIXED, FORMULAS, ROTATIONS
 
 AXES = {
     "kind": {
@@ -8,10 +8,10 @@ AXES = {
         "exp": 6,
         "exp of a product": 4,
         "piecewise": 2,
-        "Lindblad": 3,
+        "Lindblad": 2,
         **dict.fromkeys(FORMULAS, 2.5),
-        "pulse": 2,
-        "rydberg": 0.6,
+        "pulse": 0.8,
+        "rydberg": 0.25,
         **dict.fromkeys([*FIXED, *ROTATIONS, *CHANNELS], 1),
         **dict.fromkeys(ARRAYS, 1.5),
         "SpecialUnitary": 4,
@@ -38,13 +38,15 @@ AXES = {
     "argument_unit": {1.0: 12, 1e-9: 1, 1e9: 1},
     "arguments": {"vector": 5, "scalars": 2, "operators": 1},
     "device": {
-        "default.qubit": 50,
+        "default.qubit": 60,
         "default.mixed": 12,
-        "lightning.qubit": 14,
-        "cirq.simulator": 1,
-        "qiskit.aer": 1,
-        "braket.local.qubit": 1,
+        "lightning.qubit": 16,
+        "cirq.simulator": 0.5,
+        "qiskit.aer": 0.5,
+        "braket.local.qubit": 0.5,
+        **dict.fromkeys(CLOUDS, 0.6),
     },
+    "fault": {None: 2, "failed": 1, "partial": 1, "busy": 1},
     "shots": {None: 16, 4000: 3, (3000, 2000): 1},
     "rule": {
         "PauliInsertion()": 8,
@@ -58,14 +60,26 @@ AXES = {
         "Nyquist()": 0.5,
         "Nyquist(max_shift=60)": 0.5,
     },
-    "framework": {"autograd": 5, "torch": 3, "jax": 2},
+    "framework": {"autograd": 5, "torch": 3.5, "jax": 1.3},
     "bits": {64: 5, 32: 1},
-    "jit": {False: 3, True: 1},
+    "jit": {False: 6, True: 1.5, "inside": 0.5},
     "vmap": {False: 5, True: 1},
-    "entry": {"gradient": 8, "jacobian": 3, "transform": 2, "hessian": 2, "budget": 4, "metric": 2},
-    "loss": {"linear": 3, "square": 2, "sine": 1},
+    "entry": {
+        "gradient": 8,
+        "jacobian": 3,
+        "transform": 2,
+        "hessian": 2,
+        "metric": 2,
+        "budget": 3,
+        "budget of a cost": 3,
+        "value": 1,
+        "minimize": 0.2,
+    },
+    "spelling": {0: 2, 1: 1},
+    "extra": {None: 12, "cache": 1, "merge_rotations": 1, "split_non_commuting": 1},
+    "loss": {"linear": 3, "square": 2, "sine": 1, "two calls": 1},
     # Options, where None leaves one out.
-    "lowering": {None: 20, "unitary": 3, "trotter": 1},
+    "lowering": {None: 20, "unitary": 3, "trotter": 1.5, "native": 0.5},
     "broadcast": {None: 8, False: 1},
     "sampler": {None: 12, "gauss": 1, "stratified": 1, "uniform": 0.5},
     "num_samples": {None: 12, 12: 1},
@@ -74,4 +88,7 @@ AXES = {
     "method": {None: 3, "overlap": 1, "swap": 2, "hadamard": 1},
     "estimator": {None: 4, "doubly-stochastic": 1, "single-measurement": 1},
     "total_shots": {None: 1, 20_000: 2},
+    "precision": {None: 8, 0.1: 1},
+    "grouping": {None: 2, "qwc": 1, "commuting": 1},
+    "retries": {None: 2, 3: 1},
 }

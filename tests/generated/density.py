@@ -223,7 +223,9 @@ def state(program, point, batch_entry=1.0):
 def measured(program, measurement, point, rho):
     wires = measurement.wires
     if measurement.kind == "all probs":
-        wires = program.device_order or wires
+        # With no wires of its own, a simulator sorts 0, 1, …, and takes others by first use.
+        labels = program.labels[: program.num_wires]
+        wires = program.device_order or (np.argsort(labels) if {*labels} == {*wires} else wires)
     if not measurement.words:
         table = np.diag(rho).real.reshape([2] * program.num_wires)
         return np.einsum(table, range(program.num_wires), wires).ravel()
@@ -243,15 +245,20 @@ def outputs(program, point):
     ]
 
 
-def cost(program, point):
+def total(program, point):
     results = outputs(program, point)
-    total = sum(
+    return sum(
         np.dot(weights(k, results[k].size), results[k].ravel()) for k in program.used_outputs
     )
-    if program.loss == "linear":
-        return total
-    return (
-        (total - 0.3) ** 2 / 2 + 0.2 * point[0] * total
-        if program.loss == "square"
-        else np.sin(total)
-    )
+
+
+def cost(program, point):
+    found = total(program, point)
+    match program.loss:
+        case "square":
+            return (found - 0.3) ** 2 / 2 + 0.2 * point[0] * found
+        case "sine":
+            return np.sin(found)
+        case "two calls":
+            return found * total(program, point / 2)
+    return found

@@ -12,12 +12,16 @@ from generated.axes import AXES
 from generated.program import (
     ARRAYS,
     CHANNELS,
+    CLOUDS,
     CONTROLS,
     EXACT,
     FIXED,
     FORMULAS,
+    ON_A_BUDGET,
+    ON_QNODE,
     PULSES,
     ROTATIONS,
+    SIMULATORS,
     Gate,
     Measurement,
     Number,
@@ -27,8 +31,6 @@ from generated.refusals import REFUSALS
 from generated.script import spare_wires
 
 SIZES = FIXED | ROTATIONS | CHANNELS | {k: (n, prod(shape)) for k, (n, shape) in ARRAYS.items()}
-TEMPLATES = set(ARRAYS) - {"SpecialUnitary"}
-SIMULATORS = ("default.qubit", "default.mixed", "lightning.qubit")
 
 
 class Drawing(random.Random):
@@ -103,12 +105,10 @@ class Drawing(random.Random):
         # The root of an ordinary gate is the principal one or half the angle, as the device likes.
         barred = ["root"] * (not gate.words and gate.kind != "SpecialUnitary")
         barred += [] if free else CONTROLS
-        barred += ["inverse"] * (gate.kind in TEMPLATES)  # PennyLane cannot decompose that
         wrappers = []
         for _ in range(self.choice([0, 0, 0, 1, 1, 2])):
             wrappers.append(self.pick("wrapper", barred))
             barred += ["root", *(CONTROLS if wrappers[-1] in CONTROLS else ())]
-            barred += ["inverse"] * (wrappers[-1] == "product")
         wrappers.sort(key="measured control".__eq__)  # it is no operator, so nothing can wrap it
         control = self.choice(free) if set(wrappers) & set(CONTROLS) else None
         is_phase = gate.kind in EXACT and control is None and "root" not in wrappers
@@ -141,11 +141,15 @@ class Drawing(random.Random):
         numbers = [self.number(0.25) if self.chance(0.6) else Number() for _ in words]
         return Measurement(kind, wires, tuple(numbers), words)
 
-    def options(self, entry, shots):
+    def options(self, entry, device, shots):
         names = ["lowering", "broadcast", "sampler", "num_samples"]
-        names += {"metric": ["method"], "budget": ["estimator", "total_shots"]}.get(entry, [])
-        names += ["min_shots", "max_shots"] if shots else []
-        options = {name: self.pick(name) for name in names}
+        names += ["method"] * (entry == "metric") + ["estimator"] * entry.startswith("budget")
+        names += ["grouping"] * (entry in ON_A_BUDGET)
+        names += ["total_shots", "precision"] * (entry in ON_A_BUDGET and entry != "minimize")
+        names += ["min_shots", "max_shots"] * bool(shots) + ["retries"] * (device in CLOUDS)
+        # Only these have `qml.evolve`, and IonQ approximates it in its own way.
+        barred = ["native"] * (device not in ("default.qubit", "ionq"))
+        options = {name: self.pick(name, barred) for name in names}
         if options.get("estimator"):
             options["total_shots"] = self.pick("total_shots", without=[None])
         return tuple((name, value) for name, value in options.items() if value is not None)
@@ -160,11 +164,11 @@ class Drawing(random.Random):
         kinds = {gate.kind for gate in gates}
         device = "default.mixed" if kinds & {*CHANNELS, "Lindblad"} else device
         framework = "jax" if kinds & set(PULSES) else framework
-        is_on_qnode = entry in ("transform", "budget", "metric")
-        is_traced = framework == "jax" and entry not in ("budget", "metric")
+        is_on_qnode = entry in ON_QNODE
+        is_traced = framework == "jax" and entry not in (*ON_A_BUDGET, "metric")
         # A loss is written for one result, and a shot vector gives several.
         shots = self.pick("shots", without=[(3000, 2000)] * (entry not in ("transform", "metric")))
-        shots = shots or (4000 if device == "qiskit.aer" else None)
+        shots = shots or (4000 if device in ("qiskit.aer", *CLOUDS) else None)
         is_named = device not in SIMULATORS or self.chance(0.5)
         program = Program(
             gates=tuple(gates),
@@ -179,14 +183,16 @@ class Drawing(random.Random):
             arguments=self.pick("arguments", without=["operators"] * is_on_qnode),
             device=device,
             device_order=self.wires(self.num_wires) if is_named else None,
+            fault=self.pick("fault") if device in CLOUDS else None,
             shots=shots,
             rule=self.pick("rule"),
-            options=self.options(entry, shots),
+            options=self.options(entry, device, shots),
             framework=framework,
             bits=self.pick("bits"),
-            jit=is_traced and self.pick("jit"),
+            jit=is_traced and self.pick("jit", without=["inside"] * is_on_qnode),
             vmap=is_traced and not is_on_qnode and self.pick("vmap"),
             entry=entry,
+            spelling=self.pick("spelling"),
             loss=self.pick("loss"),
             seed=seed,
         )
@@ -197,7 +203,13 @@ class Drawing(random.Random):
         barred = ["all probs"] * (not has_order)
         measurements = [self.measurement(device, barred) for _ in range(count)]
         only_output = self.randrange(count) if count > 1 and self.chance(0.4) else None
-        return replace(program, measurements=tuple(measurements), only_output=only_output)
+        # PennyLane cannot split a variance, and its splitting drops a batch axis of length 1.
+        can_split = {m.kind for m in measurements} == {"expval"} and program.batch_shape != (1,)
+        barred = ["split_non_commuting"] * (not can_split)
+        extra = self.pick("extra", barred + ["cache"] * bool(shots))  # it would repeat the shots
+        return replace(
+            program, measurements=tuple(measurements), only_output=only_output, extra=extra
+        )
 
 
 def is_affordable(program):
@@ -209,12 +221,14 @@ def is_affordable(program):
         size += words * (1 + (gate.control is not None)) * (1 + (gate.kind in FORMULAS))
     size *= max([1, *program.batch_shape])
     is_slow = program.device not in SIMULATORS or program.option("broadcast") is False
-    is_slow |= program.has("measured control") or program.rule.startswith("Nyquist")
+    is_slow |= program.has("measured control", "Lindblad") or program.rule.startswith("Nyquist")
     is_squared = program.entry in ("hessian", "metric") or (
         program.entry == "transform" and program.jit
     )
     if is_squared and program.rule.startswith("Nyquist"):  # it takes hundreds of shifts
         return size == 1 and program.option("num_samples")
+    if program.option("lowering") == "trotter":  # hundreds of gates in each circuit
+        return size == 1 or (size == 2 and not (is_slow or is_squared))
     return 0 < size <= (2 if is_slow and is_squared else 4 if is_slow or is_squared else 16)
 
 

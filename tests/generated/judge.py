@@ -6,8 +6,9 @@ from dataclasses import replace
 import jax
 import numpy as np
 from generated import density
+from generated.program import ON_A_BUDGET
 from generated.refusals import REFUSALS
-from generated.script import script
+from generated.script import CIRCUIT_COST, TRAINING_BUDGET, script
 from scipy.stats import t as student
 
 REPEATS = 16
@@ -61,8 +62,12 @@ def true_result(program, point):
     def flat(at):
         return np.concatenate([output.ravel() for output in density.outputs(program, at)])
 
-    if program.entry in ("gradient", "hessian"):
-        differences = slopes if program.entry == "gradient" else curvatures
+    if program.entry == "value":
+        return density.cost(program, point)
+    if program.entry == "minimize":  # the error of the value that it reports, wherever it ends
+        return 0.0
+    if program.entry in ("gradient", "budget of a cost", "hessian"):
+        differences = curvatures if program.entry == "hessian" else slopes
         return differences(lambda at: density.cost(program, at), point)
     if program.entry == "metric":
         entry = program.batch[0] if program.batch_shape else 1.0  # a larger batch is refused
@@ -104,12 +109,26 @@ def run(program):
         exec(compile(script(program), "<program>", "exec"), names)
     finally:
         jax.config.update("jax_enable_x64", was_64_bits)
-    result = names["result"]
-    if program.entry != "budget":
-        return names["forward"], result, None
+        if "patch" in names:
+            names["patch"].undo()
+    if "service" in names and names["service"].violations:
+        raise WrongResult(f"It broke the machine's limits: {names['service'].violations}")
+    forward, result = names["forward"], names["result"]
+    if program.entry not in ON_A_BUDGET:
+        return forward, result, None
+    if program.entry == "minimize":
+        if (bill := result.total_shots + CIRCUIT_COST * result.num_circuits) > TRAINING_BUDGET:
+            raise WrongResult(f"Its bill is {bill}, which is over the budget.")
+        reached = density.cost(program, entries(result.x).astype(float) / program.argument_unit)
+        return forward, float(result.fun) - reached, result.std_error
     if result.total_shots > (program.option("total_shots") or np.inf):
         raise WrongResult(f"It spent {result.total_shots} shots, which is over the budget.")
-    return names["forward"], result.value, result.std_error
+    return forward, result.value, result.std_error
+
+
+def has_shots(program):
+    is_paid = program.option("total_shots") or program.option("precision")
+    return bool(program.shots or is_paid or program.entry == "minimize")
 
 
 def bias(program):
@@ -119,14 +138,13 @@ def bias(program):
     allowed += [1e-2] * (program.option("lowering") == "trotter")
     allowed += [5e-3] * program.rule.startswith("DriftLimited")
     allowed += [5e-2] * program.rule.startswith("Nyquist(max_shift")
-    allowed += [1e-2] * bool(program.shots or program.option("total_shots"))
+    allowed += [1e-2] * has_shots(program)
     return max(allowed)
 
 
 def is_sampled(program):
     return bool(
-        program.shots
-        or program.option("total_shots")
+        has_shots(program)
         or program.option("estimator")
         or program.option("sampler") in ("stratified", "uniform")
         or program.rule == "Nyquist()"
@@ -144,7 +162,8 @@ def compare(program):
     not, the program runs with further seeds until their mean is, or lies within its standard error.
     """
     truths = at_each_point(true_forward, program), at_each_point(true_result, program)
-    unit = program.argument_unit ** (2 if program.entry in ("hessian", "metric") else 1)
+    order = {"value": 0, "minimize": 0, "hessian": 2, "metric": 2}.get(program.entry, 1)
+    unit = program.argument_unit**order
 
     def sample(seed):
         *results, error_bar = run(replace(program, seed=seed))

@@ -32,6 +32,12 @@ ARRAYS = {
 }
 POWERS = {"square": 2, "inverse": -1, "root": 0.5}
 CONTROLS = ("control on 1", "control on 0", "measured control")
+# The entry points that take the QNode itself, and those that return error bars.
+ON_QNODE = ("transform", "budget", "metric")
+ON_A_BUDGET = ("budget", "budget of a cost", "value", "minimize")
+SIMULATORS = ("default.qubit", "default.mixed", "lightning.qubit")
+# The functions of `stand_ins` whose services can be told to fail a job.
+CLOUDS = ("braket_aws", "braket_tasks", "braket_parallel", "qiskit_remote", "ionq")
 
 
 @dataclass(frozen=True)
@@ -89,14 +95,17 @@ class Program:
     arguments: str = "vector"  # or "scalars", or "operators": Hamiltonians built outside the QNode
     device: str = "default.qubit"
     device_order: tuple[int, ...] | None = None  # None leaves the device's wires unnamed
+    fault: str | None = None  # what happens to the provider's first and third submissions
     shots: int | tuple[int, ...] | None = None
     rule: str = "PauliInsertion()"
     options: tuple[tuple[str, object], ...] = ()
     framework: str = "autograd"
     bits: int = 64
-    jit: bool = False
+    jit: bool | str = False  # "inside" puts it around the QNode, and differentiates that
     vmap: bool = False
     entry: str = "gradient"
+    spelling: int = 0  # which of the framework's two ways to ask for that derivative
+    extra: str | None = None  # something done to the QNode that must not change its results
     loss: str = "linear"  # how the outputs become one number
     only_output: int | None = None  # the loss may leave the others out
     seed: int = 0
@@ -125,7 +134,7 @@ class Program:
     @property
     def is_traced(self):
         """Whether ``jax.jit`` hides the values from the rule."""
-        return self.jit and self.entry in ("transform", "hessian")
+        return bool(self.jit) and self.entry in ("transform", "hessian")
 
     def option(self, name):
         return dict(self.options).get(name)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+from generated import density
 from generated.program import CHANNELS, CONTROLS, POWERS, PULSES
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -33,7 +35,17 @@ def is_mixed(program):
     return program.has(*CHANNELS, "Lindblad", "measured control")
 
 
+def has_constant_cost(program):
+    points = np.random.default_rng(0).uniform(-1, 1, (3, len(program.point)))
+    return np.ptp([density.cost(program, point) for point in points]) < 1e-12
+
+
 REFUSALS = [
+    Refusal(
+        "No parameter can change",
+        "A cost that no parameter can change is refused",
+        lambda program: program.entry == "minimize" and has_constant_cost(program),
+    ),
     Refusal(
         "Set num_samples",
         'the default is 16 split times, and `"gauss"` needs `num_samples`',
@@ -101,14 +113,6 @@ REFUSALS = [
         lambda program: (
             program.option("method") == "hadamard"
             and not program.rule.startswith(("PauliInsertion", *DETERMINISTIC[1:]))
-        ),
-    ),
-    Refusal(
-        "expval|batch of inputs",
-        "one budget for the whole gradient of an expectation value",
-        lambda program: (
-            program.entry == "budget"
-            and (program.batch_shape or [m.kind for m in program.measurements] != ["expval"])
         ),
     ),
 ]

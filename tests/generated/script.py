@@ -5,41 +5,59 @@ The script is what runs and what a failure prints, so a failure can be pasted in
 
 import numpy as np
 from generated.circuit_code import Circuit, listed
-from generated.program import MATRIX, weights
+from generated.program import CLOUDS, MATRIX, ON_A_BUDGET, ON_QNODE, weights
 
-ENTRY_OPTIONS = ("method", "estimator", "total_shots")  # not for ``gradient_kwargs``
+ENTRY_OPTIONS = ("method", "estimator", "total_shots", "precision")  # not for ``gradient_kwargs``
 HEADERS = {
     "autograd": "array = lambda values: np.array(values, dtype='float{bits}')\n"
     "trained = lambda values: qml.numpy.array(array(values))",
-    "torch": "import torch\n"
+    "torch": "import torch\nimport torch.autograd.functional as F\n"
     "array = lambda values: torch.tensor(values, dtype=torch.float{bits})\n"
     "trained = lambda values: array(values).requires_grad_()",
     "jax": "import jax\nimport jax.numpy as jnp\n"
     "jax.config.update('jax_enable_x64', {bits} == 64)\n"
     "array = trained = jnp.array",
 }
+# Two spellings of each derivative. In JAX the second goes in the other direction.
 DERIVATIVES = {
     "autograd": {
-        "gradient": "qml.grad(cost)",
-        "jacobian": "qml.jacobian(flat)",
-        "hessian": "qml.jacobian(qml.grad(cost))",
+        "gradient": ("qml.grad(cost)", "qml.jacobian(lambda x: qml.numpy.array(cost(x)))"),
+        "jacobian": ("qml.jacobian(flat)", "qml.jacobian(flat, argnums=0)"),
+        "hessian": ("qml.jacobian(qml.grad(cost))", "qml.jacobian(qml.jacobian(cost))"),
     },
     "torch": {
-        "gradient": "(lambda x: torch.autograd.functional.vjp(cost, x)[1])",
-        "jacobian": "(lambda x: torch.autograd.functional.jacobian(flat, x))",
-        "hessian": "(lambda x: torch.autograd.functional.hessian(cost, x))",
+        "gradient": ("(lambda x: F.vjp(cost, x)[1])", "(lambda x: F.jacobian(cost, x))"),
+        "jacobian": ("(lambda x: F.jacobian(flat, x))", "(lambda x: F.jacobian(flat, x, False))"),
+        "hessian": (
+            "(lambda x: F.hessian(cost, x))",
+            "(lambda x: F.jacobian(lambda y: F.vjp(cost, y, create_graph=True)[1], x))",
+        ),
     },
     "jax": {
-        "gradient": "jax.grad(cost)",
-        "jacobian": "jax.jacobian(flat)",
-        "hessian": "jax.hessian(cost)",
+        "gradient": ("jax.grad(cost)", "jax.jacfwd(cost)"),
+        "jacobian": ("jax.jacrev(flat)", "jax.jacfwd(flat)"),
+        "hessian": ("jax.hessian(cost)", "jax.jacrev(jax.grad(cost))"),
     },
 }
-LOSSES = {
-    "linear": "total",
-    "square": "(total - 0.3) ** 2 / 2 + 0.2 * {first} * total",
-    "sine": "qml.math.sin(total)",
+FUNCTIONS = {
+    "transform": "stochastic_shift",
+    "metric": "metric_tensor",
+    "budget": "estimate_gradient",
+    "budget of a cost": "estimate_gradient",
+    "value": "estimate_value",
 }
+LOSSES = {
+    "linear": "total(x)",
+    "square": "(lambda y: (y - 0.3) ** 2 / 2 + 0.2 * {first} * y)(total(x))",
+    "sine": "qml.math.sin(total(x))",
+    "two calls": "total(x) * total(x / 2)",
+}
+EXTRAS = {
+    "cache": "qnode.update(cache=True)",
+    "merge_rotations": "qml.transforms.merge_rotations(qnode)",
+    "split_non_commuting": "qml.transforms.split_non_commuting(qnode)",
+}
+TRAINING_BUDGET, CIRCUIT_COST = 600_000, 4000  # at most 150 circuits
 
 
 def spare_wires(program):
@@ -55,13 +73,23 @@ def spare_wires(program):
 
 
 def device(program):
+    """The lines that make the device. A provider's is answered by a stand-in, its ``service``."""
     settings = [repr(program.device)]
     if program.device_order is not None:
         labels = [program.labels[position] for position in program.device_order]
         settings.append(f"wires={labels + spare_wires(program)}")
-    if program.device.startswith(("default", "lightning")):
+    if program.device.startswith(("default", "lightning", *CLOUDS)):
         settings.append(f"seed={program.seed}")
-    return f"qml.device({', '.join(settings)})"
+    if program.device not in CLOUDS:
+        return [f"device = qml.device({', '.join(settings)})"]
+    return [
+        "import pytest, stand_ins",
+        "patch = pytest.MonkeyPatch()",
+        "patch.setattr('pennylane_sps.running.dispatch.sleep', lambda seconds: None)",
+        f"service = stand_ins.{program.device}(patch, {', '.join(settings[1:])})",
+        f"service.faults = {dict.fromkeys([0, 2] if program.fault else [], program.fault)}",
+        "device = service.device",
+    ]
 
 
 def cost(program):
@@ -75,10 +103,10 @@ def cost(program):
     first = f"x[0] / {program.argument_unit}"
     return [
         f"flat = lambda x: qml.math.concatenate([qml.math.reshape(y, (-1,)) for y in {outputs}])",
-        "def cost(x):",
+        "def total(x):",
         f"    outputs = {outputs}",
-        f"    total = {' + '.join(terms)}",
-        f"    return {LOSSES[program.loss].format(first=first)}",
+        f"    return {' + '.join(terms)}",
+        f"cost = lambda x: {LOSSES[program.loss].format(first=first)}",
     ]
 
 
@@ -88,24 +116,30 @@ def calls(program):
 
     def called(function, argument="x"):
         function = f"jax.vmap({function})" if program.vmap else function
-        return f"jax.jit({function})({argument})" if program.jit else f"{function}({argument})"
+        function = f"jax.jit({function})" if program.jit is True else function
+        return f"{function}({argument})"
 
     lines.append(f"forward = {called('model')}")
     if program.entry in DERIVATIVES[program.framework]:
-        return [*lines, f"result = {called(DERIVATIVES[program.framework][program.entry])}"]
-    settings = [f"{name}={value!r}" for name, value in program.options if name in ENTRY_OPTIONS]
+        derivative = DERIVATIVES[program.framework][program.entry][program.spelling]
+        return [*lines, f"result = {called(derivative)}"]
+    if program.entry == "minimize":
+        settings = f"{TRAINING_BUDGET}, circuit_cost={CIRCUIT_COST}, **options"
+        return [*lines, f"result = sps.minimize(cost, x, {settings})"]
+    given = {name: value for name, value in program.options if name in ENTRY_OPTIONS}
+    if "precision" in given and program.entry != "value":
+        given["precision"] /= program.argument_unit
+    settings = [f"{name}={value!r}" for name, value in given.items()]
     argument = "x"
-    if program.arguments == "scalars":
+    if program.arguments == "scalars" and program.entry in ON_QNODE:
         argument = f"*map(trained, {points[0].tolist()})"
         if program.framework == "jax" and len(program.point) > 1:
             keyword = "argnums" if program.entry == "transform" else "argnum"
             settings.append(f"{keyword}={list(range(len(program.point)))}")
-    name = {
-        "transform": "stochastic_shift",
-        "budget": "estimate_gradient",
-        "metric": "metric_tensor",
-    }
-    function = f"sps.{name[program.entry]}({', '.join(['qnode', *settings])})"
+    if program.entry not in ON_QNODE:  # a cost has no options to inherit
+        settings.append("**options")
+    subject = "qnode" if program.entry in ON_QNODE else "cost"
+    function = f"sps.{FUNCTIONS[program.entry]}({', '.join([subject, *settings])})"
     return [*lines, f"result = {called(function, argument)}"]
 
 
@@ -121,21 +155,22 @@ def script(program):
     options = [f"rule=sps.{program.rule}", f"seed={program.seed}"]
     options += [f"{name}={value!r}" for name, value in program.options if name not in ENTRY_OPTIONS]
     settings = f"shots={program.shots}, max_diff={1 + (program.entry == 'hessian')}"
-    if program.has("measured control") and (program.shots or program.option("total_shots")):
+    if program.has("measured control") and (program.shots or program.entry in ON_A_BUDGET):
         settings += ", mcm_method='deferred'"  # PennyLane would simulate one shot at a time
     return "\n".join(
         [
             "import numpy as np\nimport pennylane as qml\nimport pennylane_sps as sps",
             HEADERS[program.framework].format(bits=program.bits),
             f"M = np.array({MATRIX})",
-            f"device = {device(program)}",
+            *device(program),
             f"options = dict({', '.join(options)})",
             f"settings = dict({settings}, gradient_kwargs=options)",
             "@qml.qnode(device, diff_method='stochastic-shift', **settings)",
             f"def qnode({parameters}):",
             *(f"    {line}" for line in body),
-            f"model = {model}",
-            *(cost(program) if program.entry in DERIVATIVES["jax"] else []),
+            *([f"qnode = {EXTRAS[program.extra]}"] if program.extra else []),
+            f"model = jax.jit({model})" if program.jit == "inside" else f"model = {model}",
+            *([] if program.entry in ON_QNODE else cost(program)),
             *calls(program),
         ]
     )

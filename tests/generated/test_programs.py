@@ -29,7 +29,6 @@ PLAIN = Program(
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(FIRST, FIRST + SAMPLE))
-@pytest.mark.xfail(strict=False, reason="the known faults of 0.2.0 are being mended")
 def test_program(seed):
     assert judge(draw(seed)) in ("right", "refused")
 
