@@ -1,5 +1,7 @@
 """Independent truths, and the circuits that several tests share. Nothing here uses our rules."""
 
+import os
+
 import numpy as np
 import pennylane as qml
 from host.unpatched import unpatched
@@ -81,6 +83,19 @@ def jacobian(function, x, framework="autograd", bits=64):
         return np.array(
             (jax.jit(derivative) if framework == "jit" else derivative)(jax.numpy.array(x))
         )
+
+
+def in_turn(cases):
+    """Pairs of a case and a framework: autograd for each, and the dearer ones in turn.
+
+    The generated programs cross the frameworks with everything. ``SPS_SEED`` moves the turns on.
+    """
+    first, dear = int(os.environ.get("SPS_SEED", 0)), ["jit", "torch", "jax"]
+    return [
+        (case, framework)
+        for index, case in enumerate(cases, first)
+        for framework in ("autograd", dear[index % len(dear)])
+    ]
 
 
 def _old_x64(enabled):

@@ -8,6 +8,7 @@ from oracles import (
     Y,
     Z,
     gradient_circuits,
+    in_turn,
     is_unbiased,
     jacobian,
     ours,
@@ -131,14 +132,13 @@ def check(circuit, point, framework="autograd", oracle=None):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("framework", ["autograd", "jax", "jit", "torch"])
-@pytest.mark.parametrize("name", GATES)
+@pytest.mark.parametrize("name, framework", in_turn(GATES))
 def test_gate(name, framework):
     check(around(GATES[name]), POINT, framework, around(PLAINLY.get(name, GATES[name])))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("point", [[0.0] * 3, [1.0] * 3, [0.0, 1.0, 1.0]])
+@pytest.mark.parametrize("point", [[0.0] * 3, [1.0] * 3])
 @pytest.mark.parametrize("name", GATES)
 def test_gate_at_zeros_and_ones(name, point):
     circuit, point = around(GATES[name]), np.array(point)

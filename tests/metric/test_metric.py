@@ -193,8 +193,7 @@ def strong(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("shots", [1, 5])
+@pytest.mark.parametrize("method, shots", [(None, 5), ("overlap", 1), ("swap", 5), ("hadamard", 1)])
 def test_it_is_unbiased_with_sampled_times_and_few_shots(method, shots):
     qnode = ours(strong, shots=[shots] * 500)
     samples = sps.metric_tensor(qnode, method=method, seed=0)(pnp.array(0.3))

@@ -5,7 +5,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from oracles import X, Y, Z, differences, is_unbiased, jacobian, ours, spent, stock, truth
+from oracles import X, Y, Z, differences, in_turn, is_unbiased, jacobian, ours, spent, stock, truth
 from pennylane import numpy as pnp
 
 import pennylane_sps as sps
@@ -74,8 +74,7 @@ MEASUREMENTS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("framework", FRAMEWORKS)
-@pytest.mark.parametrize("name", MEASUREMENTS)
+@pytest.mark.parametrize("name, framework", in_turn(MEASUREMENTS))
 def test_measurement(name, framework):
     def circuit(p):
         gate(p)
@@ -165,8 +164,7 @@ BATCHED = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("framework", FRAMEWORKS)
-@pytest.mark.parametrize("name", BATCHED)
+@pytest.mark.parametrize("name, framework", in_turn(BATCHED))
 @pytest.mark.parametrize("measure", [lambda: qml.var(Z(0) + X(1)), lambda: qml.probs(wires=[0])])
 def test_batches_of_inputs(name, framework, measure):
     def circuit(p, x):

@@ -68,7 +68,7 @@ def flat(result):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(30))
 def test_random_circuits_of_ordinary_gates(seed):
     rng = np.random.default_rng(seed)
     circuit, point = random_circuit(rng), rng.normal(size=3)

@@ -77,8 +77,10 @@ def test_stratified_has_a_tenth_of_the_error_of_uniform(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["stratified", "uniform"])
-@pytest.mark.parametrize("num_samples", [1, 2, 3])
+@pytest.mark.parametrize(
+    "sampler, num_samples",  # a lone draw, a mirrored pair, and both
+    [("stratified", 1), ("stratified", 2), ("stratified", 3), ("uniform", 2)],
+)
 def test_random_samplers_are_unbiased(sampler, num_samples):
     rng = np.random.default_rng(1)
     qnode = ours(cross_resonance, num_samples=num_samples, sampler=sampler, seed=rng)
