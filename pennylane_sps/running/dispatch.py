@@ -18,8 +18,8 @@ from .workers import Execute, Worker
 _FIRST_PAUSE = 0.5  # seconds, doubled for each further attempt, as in IonQ's own client
 
 _UNANSWERED = (
-    "This happened while a job was being handed in, so the provider may have it. It is not sent "
-    "again unless you resume or repeat the run."
+    "This happened while a job was being handed in. If it had already left, the provider may run "
+    "it. It is sent again only if you resume or repeat the run."
 )
 
 Read = Callable[[int, Any], Any]

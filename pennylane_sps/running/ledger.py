@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import deepcopy
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from pennylane.tape import QuantumScript
@@ -67,7 +68,7 @@ def _attempt(compute: Callable[[Seed], Result], ledger: _Ledger, seed: Seed) -> 
     except BaseException as error:  # a keyboard interrupt too
         if ledger.entries:
             stopped_at = _state(seed)
-            error.resume = lambda: _resume(compute, ledger, seed, stopped_at)  # type: ignore[attr-defined]
+            error.resume = _Resume(_resume, compute, ledger, seed, stopped_at)  # type: ignore[attr-defined]
             if _NOTE not in getattr(error, "__notes__", ()):
                 error.add_note(_NOTE)
         raise
@@ -83,6 +84,17 @@ def _resume(
         return _attempt(compute, ledger, deepcopy(ledger.seed))
     seed.bit_generator.state = ledger.seed.bit_generator.state  # type: ignore[union-attr]
     return _attempt(compute, ledger, seed)
+
+
+class _Resume(partial):
+    """An exception must pickle to leave a process, but its run cannot follow it there."""
+
+    def __reduce__(self) -> tuple:
+        return partial, (_left_behind,)
+
+
+def _left_behind() -> NoReturn:
+    raise RuntimeError("A run can be resumed only in the process in which it stopped.")
 
 
 def _state(seed: Seed) -> str:

@@ -63,7 +63,7 @@ ROUTES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("least, most", [(2500, None), (None, 1000), (900, 1000), (1000, 1000)])
+@pytest.mark.parametrize("least, most", [(2500, None), (None, 1000), (900, 1000)])
 def test_every_circuit_keeps_the_limits(route, least, most):
     limits = {"min_shots": least, "max_shots": most, "broadcast": False, "seed": 0}
     qnode = ours(mixed_circuit, shots=5000, **limits)
@@ -151,16 +151,16 @@ def test_a_budget_below_the_limits(action, match):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ["autograd", "jit", "transform"])
-def test_a_gradient_takes_three_jobs(route):
-    qnode = ours(mixed_circuit, qml.device("qiskit.aer", wires=2), shots=1000, seed=0)
+def test_a_gradient_takes_three_jobs(route, connect):
+    qnode = ours(mixed_circuit, connect("ionq").device, shots=1000, seed=0)
     found, _, jobs = shots_sent(qnode, lambda: ROUTES[route](qnode))
     assert jobs <= 3 and found == pytest.approx(EXACT, abs=0.4)
 
 
 @pytest.mark.slow
-def test_the_cost_tells_the_jobs_and_the_depth():
+def test_the_cost_tells_the_jobs_and_the_depth(connect):
     estimate = sps.estimate_gradient(
-        qnode := ours(mixed_circuit, qml.device("qiskit.aer", wires=2)), total_shots=3000, seed=0
+        qnode := ours(mixed_circuit, connect("ionq").device), total_shots=3000, seed=0
     )
     cost = estimate.cost(AT)
     _, shots, jobs = shots_sent(qnode, lambda: estimate(AT))

@@ -1,5 +1,7 @@
 """Real devices, every framework, both precisions, and the lowerings."""
 
+from itertools import product
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -27,10 +29,19 @@ def make_device(name):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The analytic calculation")
-@pytest.mark.parametrize("bits", [32, 64])
-@pytest.mark.parametrize("framework", ["autograd", "jax", "jit", "torch"])
 @pytest.mark.parametrize(
-    "name", ["default.qubit", "lightning.qubit", "default.mixed", "qiskit.aer", "cirq.simulator"]
+    "name, framework, bits",
+    [  # A device sees only plain numbers, so it need not meet every framework.
+        *product(["default.qubit"], ["autograd", "jax", "jit", "torch"], [32, 64]),
+        ("lightning.qubit", "jit", 64),
+        ("lightning.qubit", "torch", 32),
+        ("default.mixed", "jax", 32),
+        ("default.mixed", "autograd", 64),
+        ("qiskit.aer", "torch", 64),
+        ("qiskit.aer", "jit", 32),
+        ("cirq.simulator", "jax", 64),
+        ("cirq.simulator", "autograd", 32),
+    ],
 )
 def test_forward_and_gradient(name, framework, bits):
     qnode = ours(circuit, make_device(name), sampler="gauss", num_samples=6)

@@ -1,5 +1,6 @@
 """Jobs that fail: what is sent again, what is not, and what `resume` pays for."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -147,6 +148,17 @@ def test_a_resumed_run_gives_the_very_result_of_an_undisturbed_one(budget):
         found = second.value.resume()
         assert (found.value, found.std_error) == (whole.value, whole.std_error)
         assert found.total_shots == whole.total_shots
+
+
+def test_the_exception_can_leave_its_process(connect):
+    service = connect("ionq", wires=1)
+    service.faults = {1: "invalid"}
+    with pytest.raises(sps.JobFailedError) as caught:
+        estimate_on(service.device)()
+    arrived = pickle.loads(pickle.dumps(caught.value))
+    assert str(arrived) == str(caught.value)
+    with pytest.raises(RuntimeError, match="only in the process"):
+        arrived.resume()
 
 
 @pytest.mark.parametrize("name", ["braket_aws", "braket_parallel", "ionq"])
