@@ -19,7 +19,7 @@ from pennylane import numpy as pnp
 import pennylane_sps as sps
 
 from .common import check, print_header, print_machine, print_row, timed, verdict
-from .workloads import many_parameters, many_terms, ring, slices
+from .workloads import chain, many_parameters, many_terms, model_a, ring, slices
 
 RNG = np.random.default_rng(0)
 SHOTS = 1000
@@ -151,6 +151,63 @@ def growth(name):
     report_memory(f"{10 * size:,} {name}", 1)
 
 
+def one_gate():
+    """The two take turns, so that a change in the machine's speed reaches both alike."""
+    work = model_a(4)
+    forward = qml.QNode(work.circuit, qml.device("default.qubit"))
+    gradient = qml.grad(qnode(work, sampler="gauss", num_samples=16))
+    turns = [
+        (
+            gradient_time(work, gradient, repeats=10),
+            np.mean([timed(forward, work.point(RNG))[0] for _ in range(10)]),
+        )
+        for _ in range(15)
+    ]
+    name = "one gate on 4 qubits, 16 split times: gradient / PennyLane's forward call"
+    report(name, *np.median(turns, axis=0), most=2)
+
+
+def derivative_in_loss():
+    """Backpropagation cannot follow ``qml.evolve`` under Torch, so it gets the matrix."""
+    import torch
+
+    work = chain(3, num_gates=2)
+    drift, *controls = (
+        torch.tensor(qml.matrix(op, wire_order=range(3)), dtype=torch.complex128)
+        for op in (work.drift, *work.controls)
+    )
+
+    def by_matrices(weights):
+        for row in weights:
+            generator = drift + torch.tensordot(row + 0j, torch.stack(controls), 1)
+            qml.QubitUnitary(torch.matrix_exp(-1j * work.time * generator), range(3))
+        return qml.expval(work.observable)
+
+    def gradient(gates, method, point, is_batched):
+        @qml.qnode(qml.device("default.qubit"), diff_method=method, max_diff=2)
+        def model(x, weights):
+            for wire in range(3):
+                qml.RY(x * (wire + 1), wire)
+            return gates(weights)
+
+        x = torch.linspace(0, 1, 8, dtype=torch.float64, requires_grad=True)
+        weights = torch.tensor(point, requires_grad=True)
+        y = model(x, weights) if is_batched else torch.stack([model(one, weights) for one in x])
+        (slopes,) = torch.autograd.grad(y.sum(), x, create_graph=True)
+        ((slopes + y) ** 2).mean().backward()
+        return weights.grad.numpy()
+
+    for label, is_batched in (("as one batch", True), ("one by one", False)):
+        turns = []
+        for point in (work.point(RNG) for _ in range(4)):
+            seconds, found = timed(gradient, work.circuit, "stochastic-shift", point, is_batched)
+            reference, expected = timed(gradient, by_matrices, "backprop", point, is_batched)
+            check(found, expected, 1e-8, "A gradient")
+            turns.append((seconds, reference))
+        name = f"a Torch loss with the derivative by 8 inputs, {label}: ours / backpropagation"
+        report(name, *np.mean(turns[1:], axis=0), most=30)
+
+
 PEERS = {
     "one slice": lambda: slices(1),
     "20 slices": lambda: slices(20),
@@ -177,6 +234,7 @@ def peers(name):
 
 RATIOS = ("work", "measured", "ratio", "target", "")
 TABLES = {
+    "small": (RATIOS, [(one_gate,), (derivative_in_loss,)]),
     "depth": (RATIOS, [(deep, 200), (deep, 1000)]),
     "devices": (RATIOS, [(other_simulator, "lightning.qubit"), (other_simulator, "default.mixed")]),
     "width": (RATIOS, [*((wide_on_lightning, n) for n in (8, 10, 12, 14)), (wide_and_exact,)]),

@@ -94,6 +94,20 @@ def ring(n, num_gates=1):
     return Workload(n, couplings, fields, num_gates, 1.0, Z(0) @ Z(1))
 
 
+def model_a(n):
+    """The paper's Ising ring with a trained Z field on each wire, measuring the sum of Z."""
+    terms = (op for j in range(n) for op in (X(j) @ X((j + 1) % n), X(j) / 3, Z(j) / 2))
+    fields = [Z(j) for j in range(n)]
+    return Workload(n, qml.sum(*terms), fields, 1, 1.0, qml.sum(*fields))
+
+
+def chain(n, num_gates):
+    """An Ising chain with trained X and Z fields on each wire."""
+    couplings = qml.sum(*(Z(j) @ Z(j + 1) for j in range(n - 1)))
+    fields = [letter(j) for letter in (X, Z) for j in range(n)]
+    return Workload(n, couplings, fields, num_gates, 0.5, Z(0))
+
+
 def _words(count, n, seed):
     chosen = 1 + np.random.default_rng(seed).choice(4**n - 1, count, replace=False)
     spelled = ("".join("IXYZ"[k >> 2 * j & 3] for j in range(n)) for k in chosen)

@@ -19,8 +19,8 @@ from .metric.api import metric_tensor
 from .metric.layers import pauli_rotations
 from .plan.arguments import map_leaves
 from .plan.options import Options
+from .tapes.parameters import with_operations
 from .tapes.postprocessing import only
-from .tapes.values import with_operations
 from .transform import Tapes, inherited
 
 

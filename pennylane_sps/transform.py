@@ -28,8 +28,8 @@ from .plan.arguments import Argnum
 from .plan.conditions import check_shots
 from .plan.options import NAMES, Options
 from .running.sending import Preprocess
+from .tapes.parameters import in_one_framework
 from .tapes.postprocessing import Postprocess, joined, only
-from .tapes.values import in_one_framework
 
 _OWN_KEYWORDS = ("argnum", "device")
 

@@ -19,7 +19,7 @@ def not_constant(result: Any, arguments: Any, name: str) -> Any:
     tensors = [leaf for leaf in leaves_of(arguments) if hasattr(leaf, "grad_fn")]
     if not (causes := list(filter(arrays.is_traced, tensors))):
         return result
-    from .measured import as_measured
+    from .torch_results import as_measured
 
     return map_leaves(
         lambda leaf: as_measured(leaf, causes, name) if arrays.framework(leaf) == "torch" else leaf,

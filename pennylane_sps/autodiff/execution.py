@@ -12,8 +12,8 @@ from ..jacobian.assembly import Jacobian, Tables
 from ..plan.cones import core_of
 from ..plan.readout import has_gradient
 from ..plan.sharing import Form
+from ..tapes.parameters import with_plain_values
 from ..tapes.postprocessing import joined
-from ..tapes.values import with_plain_values
 from .inputs import Parameters
 from .runner import Runner
 

@@ -9,7 +9,7 @@ from pennylane.measurements import VarianceMP
 from pennylane.tape import QuantumScript
 
 from ..gates.base import Gate
-from ..host.execution import without_cache
+from ..host.internals import without_cache
 from ..plan.cones import core_of
 from ..plan.options import Options
 from ..running.sending import Preprocess, Sender

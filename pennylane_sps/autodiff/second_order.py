@@ -15,8 +15,8 @@ from ..arrays import Tensor
 from ..host.recording import quietly
 from ..jacobian.assembly import Jacobian
 from ..plan.sharing import Form
+from ..tapes.parameters import with_values
 from ..tapes.postprocessing import joined
-from ..tapes.values import with_values
 from .execution import Execution, Orders, Output, nested, outputs_of
 from .inputs import Inputs, Parameters
 from .runner import Runner

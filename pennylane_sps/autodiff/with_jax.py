@@ -16,11 +16,11 @@ from pennylane.tape import QuantumScript
 from .. import arrays
 from ..arrays import Tensor
 from ..devices.seeds import traced_key, with_key
-from ..host.execution import result_structs
+from ..host.internals import result_structs
 from ..host.recording import quietly
 from ..jacobian.columns import is_pulse_array, num_rows
 from ..plan import refusals
-from ..tapes.values import with_values
+from ..tapes.parameters import with_values
 from .execution import Orders, Output, by_output, outputs_of
 from .inputs import Inputs, Parameters, Place
 from .runner import Runner

@@ -1,1 +1,1 @@
-"""The Jacobian of one tape, as PennyLane asks a gradient transform for it."""
+"""The Jacobian of one tape: its circuits, and the weighted sums of their results."""

@@ -16,8 +16,8 @@ from ..plan.options import Options
 from ..plan.refusals import check_measurements
 from ..plan.sharing import Form
 from ..plan.tangents import chosen_positions
+from ..tapes.parameters import with_plain_values
 from ..tapes.postprocessing import Postprocess
-from ..tapes.values import with_plain_values
 from .assembly import Jacobian, result_shape
 
 _SINGLE_ROUNDING = 1e-6  # about ten roundings in 32 bits

@@ -20,8 +20,8 @@ from ..host.recording import quietly
 from ..kernels.pauli import MAX_DENSE_WIRES
 from ..lowering.choice import Lowering
 from ..rules.ordinary import shift_table
+from ..tapes.parameters import unbatched, with_observable, with_operations
 from ..tapes.postprocessing import Postprocess, only, stacked
-from ..tapes.values import unbatched, with_observable, with_operations
 from . import recognise, templates
 from .observables import linear_in_parameters, without_sparse
 from .pulses import hidden_in_shapes

@@ -16,8 +16,8 @@ from ..algebra.polynomial import Polynomial, sum_operator
 from ..algebra.reader import Marks, Reader
 from ..arrays import Tensor
 from ..kernels.pauli import expand_sparse
+from ..tapes.parameters import with_observable
 from ..tapes.postprocessing import Postprocess, only
-from ..tapes.values import with_observable
 from ..underivable import forbid_derivative
 
 _MAX_PADDED_WIRES = 4  # each of the 4ⁿ words becomes a value that JAX must trace

@@ -1,1 +1,1 @@
-"""From a lifted tape to the tapes that differentiate it, and from their results back."""
+"""What to measure for the derivatives of a lifted tape, and what to refuse."""

@@ -16,8 +16,8 @@ from .. import arrays
 from ..arrays import Tensor
 from ..host.recording import quietly
 from ..host.scope import keeping_coefficients
+from ..tapes.parameters import with_plain_values
 from ..tapes.postprocessing import Postprocess
-from ..tapes.values import with_plain_values
 from .arguments import Arguments, not_differentiable
 from .refusals import check_device
 from .tangents import Tangents, tangents_for

@@ -15,8 +15,8 @@ from ..gates.base import Gate
 from ..gates.simulation import is_simulated
 from ..host.recording import quietly
 from ..lowering.choice import terms_commute
+from ..tapes.parameters import plain
 from ..tapes.postprocessing import Postprocess
-from ..tapes.values import plain
 from .halving import halved
 from .register import Register, steps_of, wires_of
 from .segments import Segment, SharedCircuit, Sweep, opened

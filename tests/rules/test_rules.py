@@ -14,6 +14,7 @@ from oracles import (
     gradient_circuits,
     is_unbiased,
     jacobian,
+    metric_truth,
     mixed_circuit,
     model_a,
     ours,
@@ -60,6 +61,18 @@ def test_every_rule_by_every_route(rule, tolerance, route):
         else jacobian(qnode, MIXED_AT, route)
     )
     assert found == pytest.approx(truth(mixed_circuit, MIXED_AT), abs=tolerance)
+
+
+@pytest.mark.parametrize("rule, tolerance", RULES)
+def test_every_rule_in_the_metric(rule, tolerance):
+    def circuit(x):
+        qml.evolve(0.7 * X(0) + x * Z(0), 0.9)
+        return qml.expval(Z(0))
+
+    # The circuits of an entry are pairs, so Nyquist's many shifts are cut short.
+    rule = sps.Nyquist(max_shift=40) if isinstance(rule, sps.Nyquist) else rule
+    found = sps.metric_tensor(ours(circuit, **options(rule) | {"sampler": "gauss"}))(pnp.array(0.4))
+    assert found == pytest.approx(metric_truth(circuit, 0.4, wires=[0]), abs=max(tolerance, 1e-7))
 
 
 def gradient_tapes(circuit, x, **settings):

@@ -26,8 +26,8 @@ from ...plan import refusals
 from ...plan.arguments import Arguments, leaves_of, map_leaves, not_differentiable
 from ...plan.linearise import Linearised, linearise_all
 from ...plan.options import Options
+from ...tapes.parameters import unbatched, with_plain_values
 from ...tapes.postprocessing import only
-from ...tapes.values import unbatched, with_plain_values
 from ...transform import inherited
 from ..measuring.bases import Basis, bases_for
 from ..measuring.quantities import Quantities, quantities_of
