@@ -10,6 +10,7 @@ from pennylane.tape import QuantumScript
 from ..algebra.reader import TRACED
 from ..autodiff.constants import not_constant
 from ..checks import check_choice
+from ..devices.altering import check_gates_can_be_added
 from ..host.recording import quietly
 from ..lifting.expansion import Expander, holds_evolution
 from ..plan.arguments import Argnum, Arguments
@@ -91,6 +92,7 @@ def metric_tensor(
         with quietly():
             measurer = _METHODS[method or "overlap"](linearised.tape, parsed, qnode.device)
             metric = Metric(measurer, linearised, arguments, approx, may_add_wire=method is None)
+        check_gates_can_be_added(qnode.device, linearised.tape.wires.tolist(), "to compare states")
         shots = linearised.tape.shots
 
         def measure(seed: Seed) -> Any:

@@ -146,7 +146,8 @@ class Sender:
         self, tapes: Sequence[QuantumScript], combine: Callable, preprocess: Preprocess
     ) -> Prepared:
         with quietly():
-            whole = tuple(map(written_out, tapes))
+            # Copies, since a transform on the device may change the tapes that it is given.
+            whole = tuple(written_out(tape).copy() for tape in tapes)
             circuits, postprocess = self._provider.prepared(whole, preprocess)
         return circuits, lambda results: combine(postprocess(results))
 

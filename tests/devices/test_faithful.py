@@ -1,6 +1,7 @@
 """Settings of a provider's device under which its plugin would give a wrong number in silence."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pennylane as qml
@@ -57,18 +58,37 @@ def test_any_wires_in_any_order(name, lowering, wires, connect):
     assert np.hstack(found) == pytest.approx(np.hstack(expected), abs=0.08)
 
 
+@qml.transform
+def flipped(tape):
+    return [tape.copy(operations=[*tape.operations, X(0)])], lambda results: results[0]
+
+
 @pytest.mark.parametrize("through", ["seed", "executor"])
 def test_a_copy_of_an_older_device_keeps_its_transforms(through):
-    @qml.transform
-    def flipped(tape):
-        return [tape.copy(operations=[*tape.operations, X(0)])], lambda results: results[0]
-
     seed = {"seed_simulator": 1} if through == "seed" else {}
-    qnode = ours(CIRCUIT, flipped(qml.device("qiskit.aer", wires=2, **seed)), 2000, **NODES)
+    circuit = on_wires(0, 1, lambda a, b: qml.expval(Z(a)))
+    qnode = ours(circuit, flipped(qml.device("qiskit.aer", wires=2, **seed)), 2000, **NODES)
     with ThreadPoolExecutor(1) as pool:
         found = sps.estimate_gradient(qnode, executor=None if seed else pool)(AT)
-    assert abs(found.value + GRADIENT) < 5 * found.std_error < abs(GRADIENT) / 2
-    assert jacobian(qnode, AT) == pytest.approx(-GRADIENT, abs=0.2)
+    expected = -truth(circuit, AT)
+    assert abs(found.value - expected) < 5 * found.std_error < abs(expected) / 2
+    assert jacobian(qnode, AT) == pytest.approx(expected, abs=0.2)
+
+
+@pytest.mark.parametrize("route", [sps.grad, sps.metric_tensor])
+def test_a_transform_that_would_act_on_our_readout_is_refused(route):
+    with pytest.raises(ValueError, match=r"flipped.*to the QNode instead"):
+        route(ours(CIRCUIT, flipped(qml.device("default.qubit")), 1000))(AT)
+
+
+@pytest.mark.parametrize(
+    "compiled",
+    [qml.transforms.merge_rotations, partial(qml.transforms.transpile, coupling_map=[(0, 1)])],
+)
+def test_a_transform_that_only_compiles_is_accepted(compiled):
+    device = compiled(qml.device("default.qubit", wires=2, seed=1))
+    found = sps.estimate_gradient(ours(CIRCUIT, device, 4000, lowering="trotter", **NODES))(AT)
+    assert abs(found.value - GRADIENT) < 5 * found.std_error < abs(GRADIENT) / 2
 
 
 @pytest.mark.filterwarnings("ignore:The analytic calculation")

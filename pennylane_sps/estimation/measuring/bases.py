@@ -9,6 +9,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
+from ...devices.altering import check_gates_can_be_added
 from ...devices.capabilities import capabilities_of
 from ...devices.wrappers import bare
 from ...evolutions.counting import two_qubit_gates
@@ -107,6 +108,8 @@ def bases_for(
     if qubit_wise not in quantities.bases:
         with quietly():
             quantities.bases[qubit_wise] = _bases(quantities, qubit_wise)
+    if any(basis.gates for basis in quantities.bases[qubit_wise]):
+        check_gates_can_be_added(device, tape.wires.tolist(), "to measure in another basis than Z")
     return quantities.bases[qubit_wise]
 
 
