@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.dtypes import float0
 from pennylane.measurements import CountsMP
 from pennylane.tape import QuantumScript
 
@@ -64,9 +65,9 @@ class _Call:
 
     def _push_forward(self, orders: Orders, primals: tuple, tangents: tuple) -> tuple[Tower, Tower]:
         moving = {
-            position: tangent
+            position: jnp.asarray(tangent)
             for position, tangent in enumerate(tangents[1:])
-            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+            if not isinstance(tangent, SymbolicZero) and jnp.result_type(tangent) != float0
         }
         parameters = self._inputs.parameters(moving)
         refusals.check_order(len(orders) + 1, self._runner.max_diff)

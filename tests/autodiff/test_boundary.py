@@ -67,6 +67,29 @@ def test_vmap_of_gradients(slopes):
     assert np.array(found) == pytest.approx(np.array(expected), abs=1e-8)
 
 
+def test_vmap_of_a_mixed_state():
+    def circuit(x):
+        qml.evolve(Z(0) + x * X(0), 1.0)
+        return qml.state()
+
+    found = jax.vmap(ours(circuit, "default.mixed"))(jnp.array([0.0, 0.7]))
+    states = [stock(circuit)(x) for x in (0.0, 0.7)]
+    assert np.array(found) == pytest.approx(np.array([np.outer(s, s.conj()) for s in states]))
+
+
+@pytest.mark.parametrize(
+    "slope",
+    [
+        lambda f, x: jax.jvp(f, (x,), (1.0,))[1],
+        lambda f, x: jax.grad(jax.checkpoint(f))(x),
+        lambda f, x: jax.grad(lambda x: jax.lax.map(f, x[None])[0])(x),
+    ],
+    ids=["jvp", "checkpoint", "map"],
+)
+def test_other_transformations_of_jax(slope):
+    assert slope(ours(energy), 0.7) == pytest.approx(truth(energy, 0.7))
+
+
 def test_each_key_under_vmap_seeds_its_own_shots():
     def measured(key):
         return ours(turned, qml.device("default.qubit", seed=key), shots=1000)(jnp.array(0.7))[0]
