@@ -9,8 +9,8 @@ from pennylane.tape import QuantumScript
 from .capabilities import Capabilities
 from .missing import advised_shots
 
-CIRCUIT_COST = 100  # what one more circuit is worth, in shots
-_THRESHOLDS = 48  # that are tried between the two levels of shots
+CIRCUIT_COST = 100  # the price of a circuit in shots, of the order of Braket's fee for a task
+_THRESHOLDS = 48  # places tried for the cut between two levels of shots; chosen, to bound the time
 
 
 class Dealt(NamedTuple):
@@ -61,7 +61,11 @@ class Billing:
         return self.least > 1 or self.most is not None
 
     def deal(self, wanted: np.ndarray, num_jobs: int = 2) -> Dealt:
-        """Come close to the wanted shots, each ``least`` or more, and spend no more in all."""
+        """Shots that come close to the wanted ones, keep the limits, and are no more in all.
+
+        ``wanted`` has an entry for each circuit, of ``least`` or more. Where each count of shots
+        makes another job, the result has at most ``num_jobs`` distinct counts, which is 1 or 2.
+        """
         if self.block > 1 and (self.most or self.block) >= self.block:
             least, most = -(-self.least // self.block), self.most and self.most // self.block
             blocks = np.diff(np.cumsum(wanted) // self.block, prepend=0)
@@ -88,6 +92,7 @@ class Billing:
         )
 
     def _bounded(self, wanted: np.ndarray) -> Dealt:
+        """Send a circuit that wants more than ``most`` shots several times, in equal parts."""
         if self.most is None:
             return Dealt(wanted, np.ones_like(wanted))
         repeats = -(-wanted // self.most)

@@ -23,7 +23,7 @@ from pennylane.measurements import (
 from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
-_VACANCY = 0.02  # the chance that an atom is missing. Aquila's is stated to be lower.
+_VACANCY = 0.02  # the chance that an atom is missing, chosen on the cautious side
 _NO_SHOT_LEFT = 1e-9  # the chance that we accept of a circuit in which a term keeps no shot
 _MOST_ADVISED = 100  # shots; reached by a term on about 80 atoms
 

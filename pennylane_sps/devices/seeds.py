@@ -62,12 +62,15 @@ def device_entropy(device: Any) -> int | None:
 
 
 def _small(seed: int) -> int:
-    """From 1 to 2³¹ − 1, which every provider takes. Qiskit reads 0 as no seed."""
+    """A seed from 1 to 2³¹ − 1, which every provider takes. Qiskit reads 0 as no seed."""
     return 1 + seed % (2**31 - 1)
 
 
 def with_own_bases(measurements: list[MeasurementProcess], index: int) -> list[MeasurementProcess]:
-    """For the ``index``-th of many tapes. A classical shadow draws its bases from its own seed."""
+    """The measurements of the ``index``-th of many tapes, each classical shadow with a new seed.
+
+    A shadow draws its bases from its seed, so tapes that shared one would share their bases.
+    """
 
     def renewed(mp: MeasurementProcess) -> MeasurementProcess:
         if not isinstance(mp, ShadowExpvalMP | ClassicalShadowMP) or mp.seed is None:

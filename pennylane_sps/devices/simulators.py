@@ -26,7 +26,10 @@ class Simulator:
 
 
 def simulator_of(device: Any) -> Simulator | None:
-    """None for a subclass or a transformed device too: it may add noise, or watch the gates."""
+    """What kind of simulator the device is, or None if it is none of these three.
+
+    A subclass or a transformed device does not count, since it may add noise or watch the gates.
+    """
     kind = type(device)
     if kind is qml.devices.DefaultQubit:
         return Simulator(evolves=True)

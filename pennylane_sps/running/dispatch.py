@@ -42,7 +42,7 @@ class Bill:
 
 @dataclass(eq=False)
 class _Job:
-    """``indices`` are of the circuits that still lack a result."""
+    """One job of a batch. ``indices`` lists those of its circuits that still lack a result."""
 
     indices: list[int]
     receipt: Any = None  # from a provider that has the job in its queue
@@ -79,7 +79,10 @@ class Dispatch:
         read: Read | None,
         advance: Callable[[int, int], Any] | None,
     ) -> list[Any]:
-        """What ``read`` kept of each tape. ``advance`` gets the circuits and shots of each job."""
+        """Run the jobs that are left, and return what ``read`` kept of each tape's result.
+
+        After each job, ``advance`` is called with the numbers of its circuits and shots.
+        """
         waiting = deque(job for job in self.jobs if job.indices)
         for job in waiting:
             job.failures = 0
@@ -157,7 +160,7 @@ class Dispatch:
         self.bill.add(-circuits, -shots)
 
     def _read_ready(self, read: Read | None) -> None:
-        """In the order of the tapes, which PennyLane's cache of results relies on."""
+        """Read the tapes whose circuits have all arrived, in order, as PennyLane's cache needs."""
         while self._unread:
             count, combine = self._unread[0]
             indices = range(self._first_unread, self._first_unread + count)

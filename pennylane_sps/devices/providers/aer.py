@@ -14,6 +14,8 @@ _DEFAULT_SHOTS = 1024
 
 
 class Aer(Provider):
+    """A device of the older interface, which runs its jobs on a back end in this process."""
+
     @property
     def _noise_model(self) -> Any:
         model = self.plugin.backend.options.get("noise_model")

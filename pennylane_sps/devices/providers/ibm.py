@@ -20,14 +20,16 @@ from .base import Circuits, Prepared, Preprocess, Provider, measured, on_qubits,
 from .ibm_estimator import can_estimate, is_pauli, request_for
 from .ibm_noise import GateErrors
 
-_MOST_SHOTS = 10_000_000  # of one job, by IBM's documentation
+_MOST_SHOTS = 10_000_000  # of one job. The back end does not state it.
 _TWIRLING_BLOCK = (
     64  # shots. IBM rounds up to whole blocks, and a multiple of 64 needs no rounding.
 )
-_JOBS_IN_QUEUE = 3  # the most that IBM's open plan allows
+_JOBS_IN_QUEUE = 3  # chosen: all the jobs of one batch, as a rule
 
 
 class Ibm(Provider):
+    """A job is one call of the Sampler or the Estimator, on a machine or a local back end."""
+
     @property
     def jobs_in_queue(self) -> int:
         return _JOBS_IN_QUEUE

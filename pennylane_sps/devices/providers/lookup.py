@@ -21,7 +21,7 @@ _PROVIDERS: dict[str, type[Provider]] = {
 
 
 def provider_of(device: Any) -> Provider:
-    """It also knows a user's subclass of a plugin's device, and a device with transforms."""
+    """The provider of a device, which may be a subclass of a plugin's or have transforms."""
     kind: type = type(bare(device))
     return (_provider_class(kind) if has_private_names(device) else Provider)(device)
 
