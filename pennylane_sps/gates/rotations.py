@@ -27,9 +27,9 @@ def rotations(words: pauli.Words, slots: Any, angles: Tensor, wires: Wires) -> O
     """``exp(i·angle·words[slot])``, for one slot and angle or for a batch of them."""
     if np.ndim(slots) == 0:
         return rotation(words[slots], angles, wires)
-    used, which = np.unique(slots, return_inverse=True)
+    used = np.flatnonzero(np.bincount(slots))
     table = np.zeros((len(slots), len(used)))
-    table[np.arange(len(slots)), which] = -2 * angles
+    table[np.arange(len(slots)), used.searchsorted(slots)] = -2 * angles
     return PauliRotations(table, wires=wires, words=tuple(words[slot] for slot in used))
 
 

@@ -41,6 +41,8 @@ def _settings(op: Operator) -> Iterator[Any]:
 def all_values(op: Operator) -> Iterator[Tensor]:
     """The parameters of an operator, including those that ``op.data`` does not show."""
     yield from op.data
+    if isinstance(op, qml.ops.Sum) and op.pauli_rep is not None:
+        return  # a sum of Pauli words shows all that it has
     if isinstance(op, qml.pulse.ParametrizedEvolution):
         yield from (op.t, *op.H.coeffs_fixed, *hidden_in_shapes(op))
         yield from (value for term in op.H.ops for value in all_values(term))

@@ -35,9 +35,9 @@ def tangents_for(
     tangents = {}
     for place, found in entries.items():
         rows, columns, values = zip(*found, strict=True)
-        distinct, local = np.unique(columns, return_inverse=True)
+        distinct = np.array(sorted(set(columns)))
         tangents[place] = Tangents(distinct, np.zeros((sizes[place], len(distinct))))
-        tangents[place].matrix[rows, local] = values
+        tangents[place].matrix[rows, distinct.searchsorted(columns)] = values
     return tangents
 
 

@@ -98,10 +98,11 @@ class Recipe:
         nodes = self.term.path.nodes(count, draws)
         nodes = nodes if most is None else thinned(nodes, most, draws)
         num_nodes = len(nodes.weights)
-        positions = nodes.positions[np.repeat(np.arange(num_nodes), self.width)]
-        settings = (positions, *(np.tile(variant, num_nodes) for variant in self.variants))
+        which_node, which_sign = np.divmod(np.arange(num_nodes * self.width), self.width)
+        variants = (variant[which_sign] for variant in self.variants)
+        settings = (nodes.positions[which_node], *variants)
         factors = self.term.factors_at(nodes.positions)[:, None, :]
-        weights = arrays.product(factors, np.outer(nodes.weights, self.signs)[:, :, None])
+        weights = arrays.product(factors, (nodes.weights[:, None] * self.signs)[:, :, None])
         return WeightedCircuits(self.replacement, settings, weights, nodes)
 
 

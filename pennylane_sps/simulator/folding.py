@@ -17,6 +17,7 @@ from ..host.recording import quietly
 from ..lowering.choice import terms_commute
 from ..tapes.parameters import plain
 from ..tapes.postprocessing import Postprocess
+from .expectations import with_remembered_bases
 from .halving import halved
 from .register import Register, steps_of, wires_of
 from .segments import Segment, SharedCircuit, Sweep, opened
@@ -69,6 +70,7 @@ class Folder:
             groups.setdefault(key, {})[index] = folded
         with quietly():
             sent = [_as_tape(list(group.values()), self._simulator) for group in groups.values()]
+            sent = list(map(with_remembered_bases, sent)) if self._simulator.evolves else sent
         places = [_places(group) for group in groups.values()]
 
         def unpack(results: Sequence[Any]) -> list[Any]:

@@ -419,3 +419,15 @@ def test_the_exact_default_takes_no_more_nodes_than_it_needs(time):
     default, gauss = (spent(q, lambda q=q: jacobian(q, 1e-9))["executions"] for q in qnodes)
     assert jacobian(qnodes[0], 1e-9) == pytest.approx(2 * np.sin(time) ** 2, abs=1e-8)
     assert default < gauss or (time > 3 and default == gauss)
+
+
+def test_a_remembered_eigenbasis_follows_its_observable():
+    observable = qml.sum(qml.s_prod(0.5, X(0)), Z(1))
+
+    def circuit(x):
+        qml.evolve(Z(0) + x * Y(0) @ X(1) + Y(0), 1.0)
+        return qml.expval(observable)
+
+    for coefficient in (0.5, 2.0):
+        observable.data = (coefficient,)
+        assert jacobian(ours(circuit), 0.7) == pytest.approx(truth(circuit, 0.7))
