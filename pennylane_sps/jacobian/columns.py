@@ -49,15 +49,18 @@ class Columns:
         self._first_rows = np.cumsum([0, *(num_rows(tape, index) for index in trainable)])
         # For each pulse with arrays: rows of the result, columns, and the matrix between them.
         self._sums: list[tuple[np.ndarray, np.ndarray, np.ndarray | sparse.sparray]] = []
-        holders = {tape.par_info[k]["op_idx"] for k in trainable if is_pulse_array(tape, k)}
-        for place in sorted(holders & self.tangents.keys()):
-            self._open_arrays(place, core_of(tape[place]))
+        for place in list(self.tangents):
+            if isinstance(pulse := core_of(tape[place]), Pulse) and any(pulse.ndim_params):
+                self._open_arrays(place, pulse)
 
     def _open_arrays(self, place: int, pulse: Pulse) -> None:
         """Replace the pulse's column for each parameter by one for each entry that is measured."""
         positions, matrix = self.tangents[place]
-        first_entries = np.cumsum([0, *map(np.size, pulse.data)])
-        data, local = np.nonzero(matrix)
+        sizes, (data, local) = list(map(np.size, pulse.data)), np.nonzero(matrix)
+        if not any(pulse.ndim_params[datum] for datum in data):  # only single numbers are trained
+            self.tangents[place] = Tangents(positions, matrix.repeat(sizes, axis=0))
+            return
+        first_entries = np.cumsum([0, *sizes])
         entries, rows = _spanned(first_entries, data), _spanned(self._first_rows, positions[local])
         measured, weights = pulse.independent_entries(entries)
         columns = self.count + np.arange(len(measured))

@@ -71,12 +71,13 @@ class Derivatives(NamedTuple):
         # With the widths, the smooth part has the unit of the kicks.
         smooth = self.fitted.widths[:, None, None, None] * self.series
         rows = np.vstack([smooth.reshape(-1, count), self.kicks.reshape(-1, count)])
-        rows = rows[rows.any(axis=1)]
+        if not len(rows := rows[rows.any(axis=1)]):
+            return np.arange(1), np.zeros((count, 1))
         sizes = np.linalg.norm(rows, axis=0)
         sizes[sizes == 0] = 1
         triangle, order = linalg.qr(rows / sizes, mode="r", pivoting=True, check_finite=False)
         rank = np.count_nonzero(np.abs(np.diag(triangle)) > _DEPENDENT)
-        if not 0 < 2 * rank <= count:
+        if 2 * rank > count:
             return np.arange(count), sparse.eye_array(count)
         weights = np.empty((count, rank))
         weights[order] = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T

@@ -267,11 +267,13 @@ def real_variables(array: Tensor, keeps_arrays: bool) -> list[Tensor]:
         return [variable for part in parts for variable in real_variables(part, keeps_arrays)]
     if not qml.math.ndim(array):
         return [array]
-    if keeps_arrays and arrays.framework(array) == "jax" and array.size:
+    if arrays.framework(array) != "jax":
+        return list(qml.math.reshape(array, (-1,)))
+    if keeps_arrays and array.size:
         return [array.ravel()]
-    if arrays.framework(array) == "jax" and not arrays.is_traced(array):
-        return list(np.ravel(array))  # JAX is slow to index
-    return list(qml.math.reshape(array, (-1,)))
+    # JAX is slow to index. To iterate over a traced array, it would even compile each slice anew.
+    flat = array.ravel() if arrays.is_traced(array) else np.ravel(array)
+    return [flat[index] for index in range(len(flat))]
 
 
 def _array(flat: Tensor, aval: Any) -> Tensor:

@@ -347,3 +347,14 @@ def test_the_real_simulator_with_shots(monkeypatch):
 
     qnode = ours(probabilities, "braket.local.ahs", 10, wires=2)
     assert spent(qnode, lambda: qnode(x))["shots"] == 10
+
+
+def test_a_plain_detuning_is_trained_on_resonance():
+    def circuit(x):
+        qml.evolve(ATOMS + drive(modes, 0.0, x[0], [0, 1]))([jnp.array([1.0, 0.2])], T)
+        return qml.expval(OBSERVABLE)
+
+    qnode = ours(circuit, simulator(), shots=MANY, rule=sps.Overshifted())
+    expected = differences(values_of(circuit), [0.0])
+    assert abs(expected) > 0.1
+    assert np.array(jax.grad(qnode)(jnp.zeros(1))) == pytest.approx(expected, abs=1e-3)

@@ -64,6 +64,15 @@ def test_the_weights_are_trained_beside_everything_else(rule):
     assert projected(*gradient(WEIGHTS, OTHERS)) == pytest.approx(truth(), abs=1e-8)
 
 
+def test_the_weights_may_stay_fixed():
+    by_others = jax.grad(ours(circuit), argnums=1)(WEIGHTS, OTHERS)
+    assert np.array(by_others) == pytest.approx(truth()[3:], abs=1e-8)
+
+
+def test_weights_that_change_nothing_get_zeros():
+    assert not jax.grad(ours(circuit))(0 * WEIGHTS, OTHERS).any()
+
+
 def test_shots_are_unbiased():
     qnode = ours(circuit, shots=[1000] * 30, rule=sps.Reflection(), seed=0)
     found = jax.jacfwd(lambda w: jnp.array(qnode(w, OTHERS)))(WEIGHTS)
