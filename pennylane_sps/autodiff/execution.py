@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from pennylane.tape import QuantumScript
 
+from ..devices.providers.lookup import provider_of
 from ..gates.base import Gate
 from ..host.recording import quietly
-from ..jacobian.assembly import Jacobian, Tables
+from ..jacobian.assembly import Drawn, Jacobian, Tables
 from ..plan.cones import core_of
 from ..plan.readout import has_gradient
 from ..plan.sharing import Form
@@ -84,6 +85,7 @@ class Execution:
         self._may_cache = runner.may_cache_derivatives(self.tapes)
         self._results: dict[Output, Any] | None = None
         self._plans: dict[tuple, Jacobian] = {}
+        self._unsent: dict[tuple, Drawn] = {}
         self._jacobians: dict[tuple, Tables] = {}
 
     def results(self) -> dict[Output, Any]:
@@ -112,7 +114,7 @@ class Execution:
         }
         missing = [key for key in keys.values() if key not in self._jacobians]
         form = self._form(is_traced)
-        built = [self._plan(number, indices, form).build() for number, indices, _ in missing]
+        built = [self._draw(number, indices, form) for number, indices, _ in missing]
         circuits, combine = joined(built, list)
         measured = combine(self.runner.send(circuits, cached=self._may_cache))
         self._jacobians.update(zip(missing, measured, strict=True))
@@ -124,6 +126,14 @@ class Execution:
         for number, indices in enumerate(parameters):
             if indices:
                 self._plan(number, indices, form)
+            if indices and provider_of(self.runner.device).limits_depth:
+                drawn = self._unsent[number, indices, form] = self._draw(number, indices, form)
+                self.runner.check(drawn[0])
+
+    def _draw(self, number: int, indices: tuple[int, ...], form: Form) -> Drawn:
+        """The circuits of one tape's Jacobian: those that `check` has seen, or else new ones."""
+        unsent = self._unsent.pop((number, indices, form), None)
+        return unsent or self._plan(number, indices, form).build()
 
     def _form(self, is_traced: bool) -> Form:
         """The cache finds the circuits that ∂ᵢ∂ⱼ and ∂ⱼ∂ᵢ have in common, if each is a tape.

@@ -37,10 +37,17 @@ class Runner:
 
     def send(self, tapes: Sequence[QuantumScript], *, cached: bool) -> list[Any]:
         """One result for each tape. If ``cached``, equal circuits may share one result."""
+        return self._sender(cached)(tapes)
+
+    def check(self, tapes: Sequence[QuantumScript]) -> None:
+        """Refuse tapes that the device cannot take. Nothing runs."""
+        self._sender(cached=False).check(tapes)
+
+    def _sender(self, cached: bool) -> Sender:
         program = self.program if cached else without_cache(self.program)
         # Told of a framework, a simulator would compute in it, and so perhaps in 32 bits.
         config = replace(self.config, interface="numpy")
-        return Sender(self.device, self.options, lambda *_: (program, config))(tapes)
+        return Sender(self.device, self.options, lambda *_: (program, config))
 
     def splits_shots(self, tapes: Sequence[QuantumScript]) -> bool:
         """Whether a circuit may be sent several times, for shots that one run cannot take."""

@@ -83,10 +83,11 @@ class _Call:
             is_one_row = move.ndim and not is_pulse_array(self._tapes[number], index)
             return move.sum().real if is_one_row else move
 
-        directions = [
-            jnp.hstack([rows(number, index) for index in indices]) if indices else None
+        directions = {
+            number: jnp.hstack([rows(number, index) for index in indices])
             for number, indices in enumerate(parameters)
-        ]
+            if indices
+        }
 
         def change(output: Output, value: Any, derivatives: dict[Output, Tensor]) -> Any:
             if output not in derivatives:

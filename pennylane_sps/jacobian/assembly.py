@@ -31,7 +31,8 @@ from .sums import WeightedSum, slopes_of
 
 # For each entry of the shot vector and each measurement, a table with a row for each trainable
 # number and a column for each number of the result. None if the measurement has no gradient.
-Tables = list[list[Tensor | None]]
+Tables = list[list[Tensor]]
+Drawn = tuple[list[QuantumScript], Callable[[Sequence[Any]], Tables]]
 
 
 class Jacobian:
@@ -94,7 +95,7 @@ class Jacobian:
             for site in self._sites
         }
 
-    def build(self) -> tuple[list[QuantumScript], Callable[[Sequence[Any]], Tables]]:
+    def build(self) -> Drawn:
         """Draw the circuits. Returns their tapes, and a function of those tapes' results."""
         vector = self._tape.shots if self._tape.shots.has_partitioned_shots else None
         sampled, plain = self._batch(None), self._batch(vector)
@@ -165,11 +166,11 @@ class Jacobian:
         values: dict[Batch, list[Tensor]],
         plain: list[Tensor],
         shots: int | None,
-    ) -> list[Tensor | None]:
+    ) -> list[Tensor]:
         """The table of each measurement, for one entry of the shot vector."""
         slopes = slopes_of(sums, values, len(self._readout.shifted), self._columns.count)
         derivatives = self._readout.derivatives(slopes, plain, self._columns.count)
-        tables: list[Tensor | None] = []
+        tables = []
         for mp, table in zip(self._tape.measurements, derivatives, strict=True):
             if not has_gradient(mp):
                 tables.append(None)

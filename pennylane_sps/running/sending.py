@@ -95,6 +95,11 @@ class Sender:
             with self.progress(cost_of(dispatch.circuits)[0], "circuit"):
                 return dispatch.run(worker, retries, read, self._advance)
 
+    def check(self, tapes: Sequence[QuantumScript]) -> None:
+        """Refuse tapes that the device cannot take. Nothing runs."""
+        if tapes:
+            self._planned(tapes)
+
     def num_jobs(self, tapes: Sequence[QuantumScript]) -> int:
         """The jobs that these tapes would take, if none fails. Nothing runs."""
         if not tapes:

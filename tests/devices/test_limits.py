@@ -88,6 +88,23 @@ def test_a_circuit_that_no_job_could_hold_is_refused(connect, monkeypatch):
     assert not service.submissions
 
 
+@pytest.mark.parametrize("framework", ["autograd", "jax", "torch"])
+@pytest.mark.filterwarnings("ignore:The .num_steps. argument")  # the plugin, on any qml.evolve
+def test_a_gradient_too_deep_is_refused_before_the_forward_job(framework, connect, monkeypatch):
+    def one_gate(x):
+        qml.evolve(X(0) + x * Z(0) @ Z(1), 0.9)
+        return qml.expval(Z(0))
+
+    monkeypatch.setitem(ionq._LIMITS, "gates", 2)
+    service = connect("ionq")
+    qnode = ours(one_gate, service.device, 1000, lowering="native")
+    with pytest.raises(ValueError, match="may have at most 2"):
+        jacobian(qnode, 0.4, framework)
+    assert not service.submissions
+    qnode(0.4)
+    assert service.submissions
+
+
 @pytest.mark.parametrize("name", ["braket_aws", "braket_tasks", "ionq", "qiskit_remote"])
 def test_parameters_that_all_start_at_zero(name, connect):
     def idle(p):

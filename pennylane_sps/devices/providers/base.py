@@ -63,6 +63,11 @@ class Provider:
         """The most that one job may hold, of "circuits", "shots", or whatever `load` counts."""
         return {} if isinstance(self.plugin, qml.devices.LegacyDevice) else {"circuits": MAX_TAPES}
 
+    @property
+    def limits_depth(self) -> bool:
+        """Whether a circuit can be too large for any job, however its shots are divided."""
+        return not self.limits().keys() <= {"circuits", "shots"}
+
     def load(self, circuit: QuantumScript) -> dict[str, float]:
         """What one circuit counts toward each of the `limits`."""
         return {"circuits": 1, "shots": circuit.shots.total_shots or 0}
