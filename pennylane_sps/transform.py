@@ -1,7 +1,6 @@
 """The PennyLane gradient transform."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +25,7 @@ from .lifting.observables import by_terms, with_tensor_types
 from .plan import refusals
 from .plan.arguments import Argnum
 from .plan.conditions import check_shots
+from .plan.linearise import without_splitting
 from .plan.options import NAMES, Options
 from .running.sending import Preprocess
 from .tapes.parameters import in_one_framework
@@ -174,8 +174,9 @@ def _on_qnode(_: Any, qnode: qml.QNode, args: tuple, kwargs: dict[str, Any]) -> 
     }
     options = inherited(qnode, {k: v for k, v in kwargs.items() if k not in (*choices, "device")})
     Options.parse(options, also=_OWN_KEYWORDS)
+    # Splitting would weight the terms' Jacobians, and so miss those of trained coefficients.
+    inner = without_splitting(qnode)
     # The gradient tapes hold our gates, which only our method can differentiate once more.
-    inner = copy(qnode)
     inner.diff_method, inner.gradient_kwargs = stochastic_shift, options
     inner.execute_kwargs.update(device_vjp=False, grad_on_execution="best")
 

@@ -102,8 +102,8 @@ def _fuse(original: Callable, angles_1: Tensor, angles_2: Tensor) -> Tensor:
 
 
 def _fusing_pass(original: Callable, tape: QuantumScript, *args: Any, **kwargs: Any) -> Any:
-    """Where trained gates cannot be fused, run the pass on the stretches between them."""
-    if scope.owner() != "ours" or not trained_in(tape.operations):
+    """Where the pass fails, run it on the stretches between trained gates and adjoints."""
+    if scope.owner() != "ours":
         return original(tape, *args, **kwargs)
     # PennyLane casts the angles that it merges to the type of the first, which cuts them off.
     if not _constant_leads(tape.operations):
@@ -111,13 +111,18 @@ def _fusing_pass(original: Callable, tape: QuantumScript, *args: Any, **kwargs: 
             consumable = tape.copy(operations=list(tape.operations))
             return original(consumable, *args, **kwargs)
     operations: list[Operator] = []
-    for trained, stretch in itertools.groupby(tape.operations, lambda op: bool(trained_in(op))):
-        if trained:
+    for is_kept, stretch in itertools.groupby(tape.operations, _is_kept_from_fusing):
+        if is_kept:
             operations += stretch
         else:
             (fused,), _ = original(qml.tape.QuantumScript(stretch), *args, **kwargs)
             operations += fused.operations
     return [tape.copy(operations=operations)], lambda results: results[0]
+
+
+def _is_kept_from_fusing(op: Operator) -> bool:
+    """The pass opens every adjoint first, and may find no way to, as for an evolution."""
+    return bool(trained_in(op)) or isinstance(op, qml.ops.Adjoint)
 
 
 def _constant_leads(operations: list[Operator]) -> bool:

@@ -72,15 +72,17 @@ def _unpatched(function: Any) -> Any:
 
 
 def _replace_attribute(owner: Any, name: str, wrapper: Callable) -> Patch:
-    original = _unpatched(getattr(owner, name))
+    found = getattr(owner, name)
+    wrap: Callable = property if isinstance(found, property) else lambda function: function
+    original = _unpatched(getattr(found, "fget", found))
 
     @functools.wraps(original)
     def patched(*args: Any, **kwargs: Any) -> Any:
         return wrapper(original, *args, **kwargs)
 
     vars(patched)["_sps_patch"] = patched, original
-    setattr(owner, name, patched)
-    return Patch(owner, {name: original})
+    setattr(owner, name, wrap(patched))
+    return Patch(owner, {name: wrap(original)})
 
 
 def _is_plain_function(target: Any) -> bool:

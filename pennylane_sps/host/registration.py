@@ -8,7 +8,7 @@ from typing import Any
 import pennylane as qml
 
 from .. import arrays
-from . import calls, coefficients, construction, pickling
+from . import calls, coefficients, construction, measuring, pickling
 from .patching import exists, patch
 from .scope import is_ours, owner
 
@@ -35,6 +35,7 @@ def install(
     calls.install()
     construction.install(check_tape)
     pickling.install()
+    measuring.install()
     _watch_pulses()
     _trace_by_public_jax()
     coefficients.install()

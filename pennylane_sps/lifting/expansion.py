@@ -196,8 +196,6 @@ class Expander:
         """Whether the operation must be decomposed to reach a trained value or an evolution."""
         if templates.is_sealed(op, self.marks):
             return False
-        if isinstance(op, qml.ops.Prod) and op.batch_size is not None:
-            return True
         if op.hyperparameters and _hides_values(op, self.marks):
             return True
         varying = [index for index, datum in enumerate(op.data) if self.marks.keeps(datum)]

@@ -41,7 +41,11 @@ def hides_batch(op: Operator) -> bool:
 
     A template that does not declare the dimensions of its parameters takes any as one input.
     """
-    core = _core(op)
+    core = op
+    while isinstance(core, qml.ops.Adjoint | qml.ops.Controlled | qml.ops.Pow):
+        core = core.base
+    if isinstance(core, qml.ops.Prod):  # it does not say which of its parameters hold the batch
+        return op.batch_size is not None or any(map(hides_batch, core.operands))
     is_undeclared = type(core).ndim_params is Operator.ndim_params and op.batch_size is None
     has_arrays = any(getattr(datum, "ndim", 0) for datum in core.data)
     if not (is_undeclared and has_arrays and core.has_decomposition):

@@ -109,20 +109,26 @@ def _nonzero(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return columns, row[columns].astype(float)
 
 
+def without_splitting(qnode: qml.QNode) -> qml.QNode:
+    """A copy of the QNode without the transforms that only say how to measure an observable."""
+    bare = copy(qnode)
+    for step in qnode.compile_pipeline:
+        if getattr(step.tape_transform, "__name__", None) in _MEASUREMENT_TRANSFORMS:
+            bare.compile_pipeline.remove(step)
+    return bare
+
+
 def constructed(
     qnode: qml.QNode, args: Sequence, kwargs: dict
 ) -> tuple[Sequence[QuantumScript], Postprocess, Any]:
     """The tapes after the user's transforms, their postprocessing, and the function's result."""
-    bare, returned = copy(qnode), []
+    bare, returned = without_splitting(qnode), []
 
     def function(*args: Any, **kwargs: Any) -> Any:
         returned.append(qnode.func(*args, **kwargs))
         return returned[0]
 
     bare.func = function
-    for step in qnode.compile_pipeline:
-        if getattr(step.tape_transform, "__name__", None) in _MEASUREMENT_TRANSFORMS:
-            bare.compile_pipeline.remove(step)
     construct = keeping_coefficients(qml.workflow.construct_batch(bare, level="user"))
     return *construct(*args, **kwargs), returned[0]
 

@@ -43,8 +43,9 @@ def _differences(op: Operator, index: int, noise: float) -> np.ndarray:
     if getattr(op, "grad_method", None) is None or qml.math.ndim(op.data[index]):
         raise no_rule(op, index)
     # A central difference is off by step² + noise/step, which is least near the cube root. On
-    # values as good as a simulator's, a forward difference with PennyLane's own step will do.
-    is_central = noise > 1e-10 or arrays.is_traced(op.data[index])
+    # values as good as a simulator's, a forward difference with PennyLane's own step will do,
+    # but not in a Hessian or a metric, which divides by the step twice and assumes 1e-11.
+    is_central = noise > 5e-12 or arrays.is_traced(op.data[index])
     # A step of 1/4 at most leaves room for both sides within the range of a probability.
     step = np.clip(noise ** (1 / 3), 1e-3, 0.25) if is_central else 1e-7
     low, high = -step * is_central, step

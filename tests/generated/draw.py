@@ -31,11 +31,13 @@ from generated.refusals import REFUSALS
 from generated.script import spare_wires
 
 SIZES = FIXED | ROTATIONS | CHANNELS | {k: (n, prod(shape)) for k, (n, shape) in ARRAYS.items()}
+MOST_EFFORT = 16
 
 
 class Drawing(random.Random):
     def __init__(self, seed):
         super().__init__(seed)
+        self.unit = self.pick("unit")
         self.num_wires = self.choice([2, 2, 3])
         self.num_parameters = self.choice([1, 2, 2, 3])
 
@@ -92,8 +94,9 @@ class Drawing(random.Random):
         )
         time = self.number(0.3) if self.chance(0.6) else Number(1.0)
         time = self.between(0.3, 1.1, 0.1) if kind in ("Lindblad", "piecewise") else time
-        # Simplifying may reorder the terms, which makes another product formula.
-        builder = self.pick("builder", without=["simplify"] * (kind in FORMULAS))
+        # Simplifying may reorder the terms, which makes another product formula. It also drops
+        # a constant coefficient below 1e-8.
+        builder = self.pick("builder", without=["simplify"] * (kind in FORMULAS or self.unit > 1e6))
         steps = self.choice([1, 2, 3]) if kind in FORMULAS and "Commuting" not in kind else 1
         return Gate(kind, wires, (time, *(self.number() for _ in words)), words, builder, steps)
 
@@ -128,14 +131,14 @@ class Drawing(random.Random):
             gates[index] = replace(gate, batched=slot, builder="sum" if is_list else gate.builder)
         return gates
 
-    def measurement(self, device, without):
+    def measurement(self, takes_any_variance, without):
         kind = self.pick("measurement", without)
         if kind == "all probs":
             return Measurement(kind, tuple(range(self.num_wires)))
         wires = self.wires(self.choice([1, 2, 2]))
         if kind == "probs":
             return Measurement(kind, wires)
-        if kind == "var" and device not in SIMULATORS:  # the plugins take the variance of no sum
+        if kind == "var" and not takes_any_variance:
             return Measurement(kind, wires, (Number(),), self.words(1, len(wires), "XYZ"))
         words = self.words(self.choice([1, 1, 2, 3]), len(wires), "IXYZXYZXYZHPM")
         numbers = [self.number(0.25) if self.chance(0.6) else Number() for _ in words]
@@ -178,7 +181,7 @@ class Drawing(random.Random):
             labels=self.pick("labels"),
             preparation=self.pick("preparation"),
             batch=batch,
-            unit=self.pick("unit"),
+            unit=self.unit,
             argument_unit=self.pick("argument_unit"),
             arguments=self.pick("arguments", without=["operators"] * is_on_qnode),
             device=device,
@@ -201,7 +204,9 @@ class Drawing(random.Random):
         has_order &= not spare_wires(program)
         count = self.pick("measurements")
         barred = ["all probs"] * (not has_order)
-        measurements = [self.measurement(device, barred) for _ in range(count)]
+        # The plugins take the variance of no sum, nor does Lightning with shots.
+        takes_any = device in SIMULATORS and not (device == "lightning.qubit" and shots)
+        measurements = [self.measurement(takes_any, barred) for _ in range(count)]
         only_output = self.randrange(count) if count > 1 and self.chance(0.4) else None
         # PennyLane cannot split a variance, and its splitting drops a batch axis of length 1.
         can_split = {m.kind for m in measurements} == {"expval"} and program.batch_shape != (1,)
@@ -212,24 +217,27 @@ class Drawing(random.Random):
         )
 
 
-def is_affordable(program):
-    """Whether it trains something, and no more than its circuits can pay for."""
+def effort(program):
+    """A rough measure of a program's time. The factors are from timings of the slowest seeds."""
     size = 0
     for gate in program.gates:
         trained = [bool(number.parameters) for number in gate.numbers]
         words = len(gate.words) if gate.words and trained[0] else sum(trained)
-        size += words * (1 + (gate.control is not None)) * (1 + (gate.kind in FORMULAS))
-    size *= max([1, *program.batch_shape])
-    is_slow = program.device not in SIMULATORS or program.option("broadcast") is False
-    is_slow |= program.has("measured control", "Lindblad") or program.rule.startswith("Nyquist")
-    is_squared = program.entry in ("hessian", "metric") or (
-        program.entry == "transform" and program.jit
-    )
-    if is_squared and program.rule.startswith("Nyquist"):  # it takes hundreds of shifts
-        return size == 1 and program.option("num_samples")
-    if program.option("lowering") == "trotter":  # hundreds of gates in each circuit
-        return size == 1 or (size == 2 and not (is_slow or is_squared))
-    return 0 < size <= (2 if is_slow and is_squared else 4 if is_slow or is_squared else 16)
+        circuits = {"Trotter 4": 4, "piecewise": 2, "pulse": 2}.get(gate.kind, 1)
+        size += words * circuits * (1 + (gate.control is not None)) * (1 + (gate.kind in FORMULAS))
+    if program.entry in ("hessian", "metric") or program.is_traced:  # a rule for each circuit
+        size = size**2 * (8 if program.rule.startswith("Nyquist") else 1.5)
+    is_unshared = program.option("broadcast") is False or program.option("lowering") is not None
+    factors = [
+        (program.device not in SIMULATORS, 4),
+        (is_unshared or program.has("measured control", "Lindblad"), 2),
+        (program.option("lowering") == "trotter", 4),  # hundreds of gates in each circuit
+        (program.rule.startswith("Nyquist"), 3),
+        (program.option("sampler") == "uniform", 3),  # it takes many seeds to pass
+        (program.vmap, 2),
+        (program.loss == "two calls" and program.entry not in ON_QNODE, 2),
+    ]
+    return size * max([1, *program.batch_shape]) * prod(cost for has, cost in factors if has)
 
 
 def draw(seed):
@@ -237,6 +245,7 @@ def draw(seed):
     drawing = Drawing(seed)
     while True:
         program = drawing.program(seed)
-        may_be_refused = any(refusal.applies(program) for refusal in REFUSALS)
-        if is_affordable(program) and (not may_be_refused or drawing.chance(0.1)):
+        if not 0 < effort(program) <= MOST_EFFORT:
+            continue
+        if not any(refusal.applies(program) for refusal in REFUSALS) or drawing.chance(0.1):
             return program

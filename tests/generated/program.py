@@ -134,7 +134,7 @@ class Program:
     @property
     def is_traced(self):
         """Whether ``jax.jit`` hides the values from the rule."""
-        return bool(self.jit) and self.entry in ("transform", "hessian")
+        return bool(self.jit) and self.entry == "transform"
 
     def option(self, name):
         return dict(self.options).get(name)

@@ -3,7 +3,8 @@
 import numpy as np
 import pennylane as qml
 import pytest
-from oracles import Z, ours
+import stand_ins
+from oracles import X, Z, jacobian, ours
 from pennylane import numpy as pnp
 
 import pennylane_sps as sps
@@ -29,3 +30,45 @@ def test_the_difference_of_a_channel_keeps_its_range_with_few_shots():
     with pytest.warns(UserWarning, match="finite difference"):
         slopes = sps.stochastic_shift(qnode)(pnp.array(0.3))
     assert np.mean(slopes) == pytest.approx(2, abs=5 * np.std(slopes) / np.sqrt(200))
+
+
+def test_the_metric_of_a_channel_with_only_a_numerical_derivative():
+    def circuit(x):
+        qml.RY(1.1, 0)
+        qml.AmplitudeDamping(x, 0)
+        return qml.expval(Z(0))
+
+    with pytest.warns(UserWarning, match="finite difference"):
+        metric = sps.metric_tensor(ours(circuit, "default.mixed"), method="swap")(pnp.array(0.3))
+    assert metric == pytest.approx(np.sin(0.55) ** 4 + np.sin(1.1) ** 2 / (16 * 0.7), abs=1e-5)
+
+
+def test_the_transform_of_a_qnode_that_splits_a_trained_observable():
+    def circuit(x):
+        qml.RY(x, 0)
+        return qml.expval(x * Z(0) + X(0))
+
+    gradient = sps.stochastic_shift(qml.transforms.split_non_commuting(ours(circuit)))
+    assert gradient(pnp.array(0.4)) == pytest.approx(2 * np.cos(0.4) - 0.4 * np.sin(0.4))
+
+
+def test_merging_rotations_beside_the_adjoint_of_a_constant_evolution():
+    def circuit(x):
+        qml.RX(x, 0)
+        qml.adjoint(qml.evolve(X(1) + Z(1), 0.5))
+        return qml.expval(Z(0))
+
+    qnode = qml.transforms.merge_rotations(ours(circuit))
+    assert qnode(0.4) == pytest.approx(np.cos(0.4))
+    assert jacobian(qnode, 0.4) == pytest.approx(-np.sin(0.4))
+
+
+@pytest.mark.slow
+def test_a_program_set_measures_terms_that_are_no_pauli_words(monkeypatch):
+    def circuit(x):
+        qml.RY(x, 0)
+        return qml.expval(qml.Projector([1], 0) + qml.Hadamard(0))
+
+    qnode = ours(circuit, stand_ins.braket_aws(monkeypatch, 1, 0).device, shots=4000)
+    expected = np.sin(0.4) / 2 + (np.cos(0.4) - np.sin(0.4)) / 2**0.5
+    assert jacobian(qnode, 0.4) == pytest.approx(expected, abs=5 / np.sqrt(4000))

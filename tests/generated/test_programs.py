@@ -49,7 +49,7 @@ def values_of(program, axis):
 
 
 def test_every_value_of_every_axis_is_drawn_and_few_programs_may_be_refused():
-    programs = list(map(draw, range(1500)))
+    programs = list(map(draw, range(2000)))
     sure = [p for p in programs if not any(refusal.applies(p) for refusal in REFUSALS)]
     assert len(sure) > 0.9 * len(programs)
     for axis, chances in AXES.items():

@@ -109,6 +109,17 @@ def closes_over_present_terms():
     assert len(qml.lie_closure([WX * zero + WZ, WZ * 1.0], pauli=True)) == 1
 
 
+def measures_equal_sums():
+    for observable in (Z(0) @ X(1) + 0.37 * X(0), X(1) @ Z(0) + 0.37 * X(0)):
+        qnode = ours(lambda sum_=observable: (qml.Hadamard(1), qml.expval(sum_))[1])
+        assert qnode() == pytest.approx(1)
+
+
+def splits_a_trained_one():
+    qnode = qml.transforms.split_non_commuting(ours(lambda x: qml.expval(x * Z(0))))
+    assert jacobian(qnode, 1.0) == pytest.approx(1)
+
+
 def built(name, framework="autograd", point=(0.0, 1.0)):
     return partial(builders.test_builders, name, framework, "inside", point)
 
@@ -151,6 +162,9 @@ CHECKS = {
     "QNSPSAOptimizer._step_core": spsa_steps,
     "QNSPSAOptimizer._apply_blocking": spsa_steps,
     "AdaptiveOptimizer.step_and_cost": adapt_steps,
+    # Measuring
+    "CompositeOp.eigendecomposition": measures_equal_sums,
+    "_sum_terms": splits_a_trained_one,
     # Arithmetic
     "ArrayBox.__add__": built("a number plus"),
     "ArrayBox.__sub__": built("plus a number"),

@@ -104,3 +104,21 @@ def test_a_negative_power_that_pennylane_cannot_open(wrap):
 
     expected = truth(lambda x: circuit(x, lambda x: qml.IsingXY(2 * x, [0, 1])), 0.4)
     assert jacobian(ours(circuit), 0.4) == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "gate",
+    [
+        lambda inputs: qml.prod(qml.Hadamard(0), qml.IsingXY(inputs, [0, 1])),
+        lambda inputs: qml.BasicEntanglerLayers(np.multiply.outer(inputs, [[1, 2]]), [0, 1]),
+    ],
+)
+def test_a_batch_inside_a_power(gate):
+    def circuit(x, inputs):
+        qml.evolve(X(0) + x * Z(0) @ Y(1), 0.8)
+        qml.pow(gate(inputs), 2)
+        return qml.expval(Z(0) + X(1))
+
+    expected = [truth(lambda x, entry=entry: circuit(x, entry), 0.4) for entry in (0.3, 1.1)]
+    found = jacobian(lambda x: ours(circuit)(x, np.array([0.3, 1.1])), 0.4)
+    assert found == pytest.approx(expected, abs=1e-8)

@@ -12,8 +12,12 @@ from types import SimpleNamespace
 from typing import Any
 
 import pennylane as qml
+from pennylane.measurements import ExpectationMP, MeasurementProcess
 from pennylane.tape import QuantumScript
 
+from ...algebra.polynomial import Polynomial, sum_operator
+from ...algebra.reader import TRACED, Reader
+from ...host.recording import quietly
 from ..analog import analog_of
 from ..failures import Failed
 from ..missing import WherePresent
@@ -174,10 +178,12 @@ class BraketGates(_Braket):
         return self.plugin.parallel and not self._is_in_cloud
 
     def prepared(self, tapes: Circuits, preprocess: Preprocess) -> Prepared:
-        circuits, postprocess = preprocess(tapes)
-        return list(
-            map(self._with_input, circuits)
-        ) if self._program_sets else circuits, postprocess
+        if not self._program_sets:
+            return preprocess(tapes)
+        circuits, postprocess = preprocess(
+            [tape.copy(measurements=list(map(_in_words, tape.measurements))) for tape in tapes]
+        )
+        return list(map(self._with_input, circuits)), postprocess
 
     def _with_input(self, circuit: QuantumScript) -> QuantumScript:
         """In a program set, the plugin crashes on a circuit that has no trainable number."""
@@ -197,6 +203,16 @@ class BraketGates(_Braket):
         if sets := self._program_sets:
             return {"circuits": sets.maximumExecutables, "shots": sets.maximumTotalShots}
         return {"circuits": MAX_TAPES} if self._is_local_batch else super().limits()
+
+
+def _in_words(mp: MeasurementProcess) -> MeasurementProcess:
+    """In a program set, the plugin measures nothing but Pauli words."""
+    if not isinstance(mp, ExpectationMP) or mp.obs is None or mp.obs.pauli_rep is not None:
+        return mp
+    with quietly():
+        expression = Reader(f"The observable {mp.obs.name}", [], TRACED).operator(mp.obs)
+        polynomial, _ = Polynomial.from_groups([expression], 0, mp.wires)
+        return qml.expval(sum_operator(polynomial.words, polynomial.real_part([]), mp.wires))
 
 
 class BraketAnalog(_Braket):
