@@ -64,11 +64,12 @@ def test_merging_rotations_beside_the_adjoint_of_a_constant_evolution():
 
 
 @pytest.mark.slow
-def test_a_program_set_measures_terms_that_are_no_pauli_words(monkeypatch):
+@pytest.mark.parametrize("machine", [stand_ins.braket_aws, stand_ins.ionq])
+def test_a_machine_measures_terms_that_are_no_pauli_words(machine, monkeypatch):
     def circuit(x):
         qml.RY(x, 0)
         return qml.expval(qml.Projector([1], 0) + qml.Hadamard(0))
 
-    qnode = ours(circuit, stand_ins.braket_aws(monkeypatch, 1, 0).device, shots=4000)
+    qnode = ours(circuit, machine(monkeypatch, 1, 0).device, shots=4000)
     expected = np.sin(0.4) / 2 + (np.cos(0.4) - np.sin(0.4)) / 2**0.5
     assert jacobian(qnode, 0.4) == pytest.approx(expected, abs=5 / np.sqrt(4000))

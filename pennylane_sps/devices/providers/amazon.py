@@ -12,18 +12,23 @@ from types import SimpleNamespace
 from typing import Any
 
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, MeasurementProcess
 from pennylane.tape import QuantumScript
 
-from ...algebra.polynomial import Polynomial, sum_operator
-from ...algebra.reader import TRACED, Reader
-from ...host.recording import quietly
 from ..analog import analog_of
 from ..failures import Failed
 from ..missing import WherePresent
 from ..moments import Moments
 from ..wrappers import lineage
-from .base import MAX_TAPES, Circuits, Finished, Prepared, Preprocess, Provider, is_sampled_once
+from .base import (
+    MAX_TAPES,
+    Circuits,
+    Finished,
+    Prepared,
+    Preprocess,
+    Provider,
+    in_pauli_words,
+    is_sampled_once,
+)
 
 _PROGRAM_SET = "braket.ir.openqasm.program_set"
 _NO_LIMIT = 2**31 - 1  # what the local simulators state as their most shots
@@ -180,9 +185,7 @@ class BraketGates(_Braket):
     def prepared(self, tapes: Circuits, preprocess: Preprocess) -> Prepared:
         if not self._program_sets:
             return preprocess(tapes)
-        circuits, postprocess = preprocess(
-            [tape.copy(measurements=list(map(_in_words, tape.measurements))) for tape in tapes]
-        )
+        circuits, postprocess = preprocess(list(map(in_pauli_words, tapes)))  # it takes no others
         return list(map(self._with_input, circuits)), postprocess
 
     def _with_input(self, circuit: QuantumScript) -> QuantumScript:
@@ -203,16 +206,6 @@ class BraketGates(_Braket):
         if sets := self._program_sets:
             return {"circuits": sets.maximumExecutables, "shots": sets.maximumTotalShots}
         return {"circuits": MAX_TAPES} if self._is_local_batch else super().limits()
-
-
-def _in_words(mp: MeasurementProcess) -> MeasurementProcess:
-    """In a program set, the plugin measures nothing but Pauli words."""
-    if not isinstance(mp, ExpectationMP) or mp.obs is None or mp.obs.pauli_rep is not None:
-        return mp
-    with quietly():
-        expression = Reader(f"The observable {mp.obs.name}", [], TRACED).operator(mp.obs)
-        polynomial, _ = Polynomial.from_groups([expression], 0, mp.wires)
-        return qml.expval(sum_operator(polynomial.words, polynomial.real_part([]), mp.wires))
 
 
 class BraketAnalog(_Braket):

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
-from pennylane.measurements import SampleMeasurement
+from pennylane.measurements import ExpectationMP, MeasurementProcess, SampleMeasurement
 from pennylane.tape import QuantumScript
 
+from ...algebra.polynomial import Polynomial, sum_operator
+from ...algebra.reader import TRACED, Reader
+from ...host.recording import quietly
 from ..wrappers import bare, untransformed, with_facade
 
 # Chosen, not tuned: a job should be short enough that the progress bar moves and a failure loses
@@ -117,6 +120,20 @@ def on_qubits(circuit: QuantumScript, qubits: dict[Hashable, int]) -> QuantumScr
     operations = [op.map_wires(qubits) for op in circuit.operations]
     measurements = [mp.map_wires(qubits) for mp in circuit.measurements]
     return QuantumScript(operations, measurements, circuit.shots)
+
+
+def in_pauli_words(tape: QuantumScript) -> QuantumScript:
+    """The tape with the observable of each expectation value written as a sum of Pauli words."""
+    return tape.copy(measurements=list(map(_in_words, tape.measurements)))
+
+
+def _in_words(mp: MeasurementProcess) -> MeasurementProcess:
+    if not isinstance(mp, ExpectationMP) or mp.obs is None or mp.obs.pauli_rep is not None:
+        return mp
+    with quietly():
+        expression = Reader(f"The observable {mp.obs.name}", [], TRACED).operator(mp.obs)
+        polynomial, _ = Polynomial.from_groups([expression], 0, mp.wires)
+        return qml.expval(sum_operator(polynomial.words, polynomial.real_part([]), mp.wires))
 
 
 def measured(circuit: QuantumScript, bits: np.ndarray) -> list[Any]:

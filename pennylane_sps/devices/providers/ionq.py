@@ -16,6 +16,7 @@ from .base import (
     Prepared,
     Preprocess,
     Provider,
+    in_pauli_words,
     is_sampled_once,
     measured,
     on_qubits,
@@ -70,7 +71,7 @@ class IonQ(Provider):
             )
 
     def prepared(self, tapes: Circuits, preprocess: Preprocess) -> Prepared:
-        circuits, postprocess = preprocess(tapes)
+        circuits, postprocess = preprocess(list(map(in_pauli_words, tapes)))  # it takes no others
         for circuit in filter(is_sampled_once, circuits):
             self.plugin.check_validity(self._gates(circuit), circuit.observables)
         return circuits, postprocess
