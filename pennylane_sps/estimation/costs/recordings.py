@@ -98,7 +98,6 @@ class Recording:
         checks: whether to run the cost twice more, to see that its circuits stay the same.
 
     Attributes:
-        calls: its calls of QNodes, in order.
         circuits: the circuits that it runs, in order.
         calls: its calls of QNodes, in order.
         size: the number of measured values.
