@@ -1,4 +1,7 @@
-"""The circuits of large gradients: a molecule, a wide ring and a long pulse."""
+"""The circuits of large gradients: a molecule, a wide ring and a long pulse; and their time."""
+
+import time
+from itertools import combinations
 
 import numpy as np
 import pennylane as qml
@@ -11,7 +14,8 @@ from .common import X, Y, Z, check, print_header, print_machine, print_row, verd
 from .shots import check_scores
 
 DEVICE = qml.device("default.qubit", seed=0)
-PAPERS_ERROR = 0.0137  # of the H4 gradient; it takes too long to measure here
+# Of the H4 gradient in release 0.2.0, which read each word in one qubit-wise setting.
+EARLIER_CIRCUITS, EARLIER_VARIANCE = 17_940, 2.875e-4
 
 
 def slope(forward, point, direction, step=1e-3):
@@ -52,24 +56,103 @@ def molecule():
     point = pnp.full(len(generators), 0.02)
     forward = sparse_forward(0b11110000, lambda p: [qml.dot(p, generators)], hamiltonian, n)
     exact = [slope(forward, point, unit) for unit in np.eye(len(point))]
+    print_header("H4, 10⁶ shots, `Auto`", "circuits", "variance", "targets, as ratios to 0.2.0", "")
+    for grouping, most_circuits, most_variance in (("auto", 0.25, 0.6), ("qwc", 1, 0.8)):
+        options = {"total_shots": 10**6, "seed": 0, "grouping": grouping}
+        found = sps.estimate_gradient(energy, rule=sps.Auto(), **options)(point)
+        check_scores((found.value - exact) / found.std_error, "H4")
+        variance = np.mean(found.std_error**2)
+        ratios = found.num_circuits / EARLIER_CIRCUITS, variance / EARLIER_VARIANCE
+        print_row(
+            f'`grouping="{grouping}"`',
+            f"{found.num_circuits:,} ({ratios[0]:.2f})",
+            f"{variance:.3g} ({ratios[1]:.2f})",
+            f"{most_circuits} and {most_variance}",
+            verdict(ratios[0] <= most_circuits and ratios[1] <= most_variance),
+        )
     papers = sps.estimate_gradient(energy, total_shots=10**6, seed=0).cost(point)
-    found = sps.estimate_gradient(energy, total_shots=10**6, seed=0, rule=sps.Auto())(point)
-    check_scores((found.value - exact) / found.std_error, "H4")
-    error = found.std_error.mean()
-    print_row(
-        "H4, 10⁶ shots",
-        f"{papers.num_circuits:,}",
-        f"{found.num_circuits:,}",
-        "≤ 20,000",
-        verdict(found.num_circuits <= 20_000),
+    print(f"\n`PauliInsertion` takes {papers.num_circuits:,} circuits.")
+
+    print_header("H4's energy at that point, 10⁶ shots", "circuits", "variance × shots")
+    for grouping in ("auto", "qwc"):
+        found = sps.estimate_value(energy, 10**6, seed=0, grouping=grouping)(point)
+        check_scores((found.value - forward(point)) / found.std_error, "H4's energy")
+        print_row(f'`grouping="{grouping}"`', found.num_circuits, f"{found.std_error**2 * 1e6:.2f}")
+
+
+def seconds(function, *args):
+    start = time.process_time()
+    function(*args)
+    return time.process_time() - start
+
+
+def planning_time(hamiltonian):
+    """Of the first two calls of `cost`: it groups the terms both ways, and lays out the shots."""
+
+    @qml.qnode(DEVICE)
+    def energy(x):
+        qml.RX(x, 0)
+        return qml.expval(hamiltonian)
+
+    estimate = sps.estimate_value(energy, 10**7)
+    return seconds(estimate.cost, 0.1), seconds(estimate.cost, 0.2)
+
+
+def random_molecule(num_orbitals, rng):
+    """The words of a molecule's Hamiltonian, with random weights."""
+    pairs = list(combinations(range(num_orbitals), 2))
+    terms = {}
+    for (p, q), (r, s) in combinations(pairs, 2):
+        if p % 2 + q % 2 == r % 2 + s % 2:  # the spin is kept
+            word = qml.FermiWord({(0, p): "+", (1, q): "+", (2, r): "-", (3, s): "-"})
+            terms[word] = terms[word.adjoint()] = rng.normal() * 10 ** rng.uniform(-3, 0)
+    sentence = qml.jordan_wigner(qml.FermiSentence(terms), ps=True, tol=1e-12)
+    return qml.dot(
+        np.real(list(sentence.values())).tolist(), [word.operation() for word in sentence]
     )
-    print_row(
-        "its mean standard error",
-        PAPERS_ERROR,
-        f"{error:.4f}",
-        "≤ 1.25 ×",
-        verdict(error <= 1.25 * PAPERS_ERROR),
+
+
+def fit_time(num_points):
+    """Of the gradient of a least-squares fit, with as many shots for each point."""
+
+    @qml.qnode(DEVICE)
+    def signal(p, t):
+        qml.evolve(p[0] * X(0) + p[1] * Z(0), t)
+        return qml.expval(Z(0))
+
+    times = np.linspace(0.1, 3, num_points)
+    gradient = sps.grad(
+        lambda p: pnp.mean((signal(p, times) - np.cos(times)) ** 2),
+        total_shots=1000 * num_points,
+        rule=sps.Auto(),
     )
+    return seconds(gradient, pnp.array([0.6, 0.2]))
+
+
+def scaling():
+    atoms = qml.qchem.Molecule(["Li", "H"], np.array([[0, 0, 0], [0, 0, 3.0]]))
+    hamiltonian, _ = qml.qchem.molecular_hamiltonian(atoms)
+    first, second = planning_time(hamiltonian)
+    print_header("CPU time", "seconds", "target", "")
+    print_row(
+        f"LiH, {len(hamiltonian)} terms: grouping and planning",
+        f"{first:.2f}",
+        "< 2",
+        verdict(first < 2),
+    )
+    print_row("the same at the next point", f"{second:.2f}", "", "")
+    small, large = (random_molecule(size, np.random.default_rng(0)) for size in (10, 16))
+    for what, sizes, times in (
+        ("terms", (len(small), len(large)), (planning_time(small)[0], planning_time(large)[0])),
+        ("points of a fit", (50, 500), (fit_time(50), fit_time(500))),
+    ):
+        growth = times[1] / times[0] / (sizes[1] / sizes[0])
+        print_row(
+            f"{sizes[0]:,} and {sizes[1]:,} {what}",
+            f"{times[0]:.2f} and {times[1]:.2f}",
+            f"the time for each grows {growth:.1f}-fold, at most 1.5",
+            verdict(growth <= 1.5),
+        )
 
 
 def ring(n=12):
@@ -123,6 +206,7 @@ def main():
     fourier()
     ring()
     molecule()
+    scaling()
 
 
 if __name__ == "__main__":

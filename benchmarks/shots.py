@@ -43,7 +43,7 @@ class Case:
     num_wires: int = 2
 
     def circuit(self, x):
-        terms = (qml.s_prod(x[j], own) for j, own in enumerate(self.directions))
+        terms = (qml.s_prod(x[j], direction) for j, direction in enumerate(self.directions))
         qml.exp(qml.sum(self.drift, *terms), 1j)
         return qml.expval(self.observable)
 
@@ -114,7 +114,7 @@ def rules():
         found[name] = np.array([variance for variance, _ in scores])
         print_row(name, *(f"{variance:.3g} ({circuits})" for variance, circuits in scores))
     differences = (case.central_difference(SHOTS) * SHOTS for case in cases)
-    print_row("tuned central difference", *(f"{own:.3g}" for own in differences))
+    print_row("tuned central difference", *(f"{error:.3g}" for error in differences))
     off = np.abs(found["`Reflection`"] / designed - 1).max()
     ratio = (found.pop("`Auto`") / np.min(list(found.values()), axis=0)).max()
     print(f"\nReflection, off its closed form: {off:.1%} (target 5%): {verdict(off <= 0.05)}")
@@ -150,11 +150,13 @@ def random_gates():
         errors = {"difference": np.array([case.central_difference(shots) for case in cases])}
         for rule in RULES[:4]:
             name, runs = type(rule).__name__, [case.runs(1, shots, rule=rule) for case in cases]
-            check_scores([c.scores(own) for c, own in zip(cases, runs, strict=True)], name)
-            errors[name] = np.array([own.std_error[0] ** 2 for (own,) in runs])
+            check_scores(
+                [case.scores(found) for case, found in zip(cases, runs, strict=True)], name
+            )
+            errors[name] = np.array([run.std_error[0] ** 2 for (run,) in runs])
             ratios = [errors[name] / errors[other] for other in ("PauliInsertion", "difference")]
-            cells = [f"{np.median(own):.2f} ({np.mean(own < 1):.0%})" for own in ratios]
-            circuits = np.median([own.num_circuits for (own,) in runs])
+            cells = [f"{np.median(ratio):.2f} ({np.mean(ratio < 1):.0%})" for ratio in ratios]
+            circuits = np.median([run.num_circuits for (run,) in runs])
             print_row(f"`{name}`", f"{shots:,}", *cells, f"{circuits:.0f}")
 
 
@@ -168,7 +170,7 @@ def coverage():
         ("10,000 shots, `Auto`", {"rule": sps.Auto()}),
     ):
         scores = (case.scores(case.runs(400, estimator=name, **options)) for name in ESTIMATORS)
-        print_row(label, *(f"{np.mean(np.abs(own) <= 1.96):.1%}" for own in scores))
+        print_row(label, *(f"{np.mean(np.abs(found) <= 1.96):.1%}" for found in scores))
 
 
 def main():

@@ -8,9 +8,9 @@ import numpy as np
 from ...kernels.pauli import Words
 from .clifford import Columns, Diagonalised, diagonalise
 
-# Of the iteration in `Grouping.shares`. Further passes lower the predicted variance of H4 and LiH
-# by less than 1%.
-_PASSES = 8
+# Of the iteration in `Grouping.shares`. Going from 8 passes to 30 lowers the predicted variance by
+# 8% for LiH, and by less than 1% for H4.
+_PASSES = 30
 
 
 class Grouping:
