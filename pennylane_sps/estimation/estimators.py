@@ -40,6 +40,12 @@ class Allocation(ABC):
     shots: list[np.ndarray]
     is_exact: bool  # then `shots` only marks the circuits that run
 
+    def of(self, chosen: np.ndarray) -> "Allocation":
+        """The part that runs only the chosen readings."""
+        return replace(
+            self, shots=[shots * is_run for shots, is_run in zip(self.shots, chosen, strict=True)]
+        )
+
     @abstractmethod
     def outcome(self, means: list[np.ndarray], variances: list[np.ndarray]) -> Round:
         """Combine the circuits' means and the variances of those means.
@@ -140,18 +146,21 @@ class Full(Estimator):
     def spend(
         self, table: list[WeightedCircuits], budget: int | None, rng: np.random.Generator
     ) -> Allocation:
-        if budget is None:
-            marks = [np.ones(circuits.weights.shape[:2], dtype=int) for circuits in table]
-            return _Weighted(self.problem, table, marks, is_exact=True)
-        return _Weighted(self.problem, table, self._dealt(table, budget), is_exact=False)
+        marks = [np.ones(circuits.weights.shape[:2], dtype=int) for circuits in table]
+        shots = marks if budget is None else self._dealt(table, marks, budget)
+        return _Weighted(self.problem, table, shots, is_exact=budget is None)
 
-    def _dealt(self, table: list[WeightedCircuits], budget: int) -> list[np.ndarray]:
-        weights = [np.linalg.norm(circuits.weights, axis=2) for circuits in table]
-        sizes = np.array([weight.size for weight in weights])
-        flat = _flat(weights) * self._deviations().repeat(sizes)
-        return shaped_like(
-            share_out(budget, flat, self._floors(budget, sizes).repeat(sizes)), weights
-        )
+    def _dealt(
+        self, table: list[WeightedCircuits], marks: list[np.ndarray], budget: int
+    ) -> list[np.ndarray]:
+        """The shots of the circuits whose marks are not 0."""
+        weights = _flat([np.linalg.norm(circuits.weights, axis=2) for circuits in table])
+        sizes, is_run = np.array([mark.size for mark in marks]), _flat(marks) > 0
+        floors = self._floors(budget, np.array(list(map(np.count_nonzero, marks)))).repeat(sizes)
+        weights *= self._deviations().repeat(sizes)
+        shots = np.zeros(len(weights), dtype=int)
+        shots[is_run] = share_out(budget, weights[is_run], floors[is_run])
+        return shaped_like(shots, marks)
 
     def _deviations(self) -> np.ndarray:
         """The deviation of each reading. One with few shots goes by the rest of its setting."""
@@ -168,7 +177,7 @@ class Full(Estimator):
     def learn(self, shots: list[np.ndarray], variances: list[np.ndarray]) -> None:
         for index, reading in enumerate(self.problem.readings):
             ratios = variances[index].sum(axis=2) * shots[index] / reading.setting.deviation**2
-            freedom = (shots[index] - 1) * np.isfinite(ratios)
+            freedom = np.maximum(shots[index] - 1, 0) * np.isfinite(ratios)
             self._freedom[index] += freedom.sum()
             self._ratios[index] += np.nansum(freedom * ratios)
 
@@ -176,7 +185,7 @@ class Full(Estimator):
         if allocation.is_exact or not self._freedom.any():
             return allocation
         planned = allocation.shots
-        shots = self._dealt(allocation.table, int(_flat(planned).sum()))
+        shots = self._dealt(allocation.table, planned, int(_flat(planned).sum()))
         billings = (source.plan.billing for source in self.problem.by_source)
         if any(billing.is_bounded or billing.jobs_by_shots for billing in billings):
             # Other counts would make other jobs than were announced, so only the order changes.

@@ -5,7 +5,8 @@ were finished.
 """
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress, product
 
 import numpy as np
 
@@ -15,9 +16,13 @@ from .estimators import Allocation, Estimator, Full, Round
 from .lab import Lab
 from .packing import PackedRound
 from .problem import Reading
+from .result import Cost
 
 _SHOTS_PER_ROUND = 25_000  # large budgets get more rounds, so that a failure loses less
 _MAX_ROUNDS = 4
+# Both are chosen, not tuned: one recipe in so many runs first, and a round of fewer circuits is not
+# worth the extra jobs.
+_FIRST_WAVE, _LEAST_FOR_WAVES = 10, 1000
 
 
 @dataclass(frozen=True)
@@ -122,16 +127,49 @@ class Experiment:
         counts = self.estimator.widths * self.design.limits
         self.problem.check_memory(counts * min(1, self.most_circuits / max(1, counts.sum())))
 
+    def _waves(self) -> list[np.ndarray]:
+        """Which readings run together. A large single round begins with a few of its recipes.
+
+        Their variances then deal the shots of the others, and no circuit runs twice.
+        """
+        readings = self.problem.readings
+        numbers = {recipe: k for k, recipe in enumerate(dict.fromkeys(r.recipe for r in readings))}
+        is_first = np.array([numbers[r.recipe] % _FIRST_WAVE == _FIRST_WAVE // 2 for r in readings])
+        settings = {reading.setting for reading in readings}
+        sees_all = settings == {reading.setting for reading in compress(readings, is_first)}
+        is_large = self.budget is not None and self.most_circuits >= _LEAST_FOR_WAVES
+        if (
+            isinstance(self.estimator, Full)
+            and self.num_rounds == 1
+            and is_large
+            and sees_all
+            and len(settings) > 1
+        ):
+            return [is_first, ~is_first]
+        return [np.ones(len(readings), dtype=bool)]
+
+    def bill(self, lab: Lab) -> list[Cost]:
+        """What each batch of `run` would spend."""
+        batches = product(self.drawn(lab.rng), self._waves())
+        return [PackedRound(allocation.of(wave), lab).bill() for allocation, wave in batches]
+
     def run(self, lab: Lab) -> None:
         """Measure round after round. `result` has what is finished, also after a failure."""
         self.check_memory()
         for allocation in self.drawn(lab.rng):
-            packed = PackedRound(self.estimator.revised(allocation), lab)
-            means, variances = packed.measure()
-            self.estimator.learn(packed.allocation.shots, variances)
-            self.rounds.append(packed.allocation.outcome(means, variances))
-            self.num_circuits += packed.num_circuits
-            self.total_shots += packed.total_shots
+            waves, results = list[PackedRound](), []
+            for wave in self._waves():
+                waves.append(PackedRound(self.estimator.revised(allocation.of(wave)), lab))
+                means, variances = waves[-1].measure()
+                self.estimator.learn(shots := waves[-1].allocation.shots, variances)
+                results.append((shots, means, variances))
+            # Each wave has zeros for the readings of the other.
+            shots, means, variances = (
+                list(map(sum, zip(*parts, strict=True))) for parts in zip(*results, strict=True)
+            )
+            self.rounds.append(replace(allocation, shots=shots).outcome(means, variances))
+            self.num_circuits += sum(packed.num_circuits for packed in waves)
+            self.total_shots += sum(packed.total_shots for packed in waves)
 
     def result(self) -> tuple[np.ndarray, np.ndarray]:
         """The value and the variance of each entry, from the rounds that have finished."""

@@ -100,7 +100,9 @@ class Forward:
         with quietly():
             operations = lowered(self._operations[circuit])
         if basis is None:
-            return QuantumScript(operations, [mp for mp, _ in circuit.quantities.exact], None, [])
+            return QuantumScript(
+                operations, [mp for mp, _, _ in circuit.quantities.exact], None, []
+            )
         measurement = share_measurement(basis, capabilities_of(circuit.device))
         return QuantumScript(operations + basis.gates, [measurement], shots, [])
 
@@ -111,8 +113,8 @@ class Forward:
             return share_from(result, shots, basis, capabilities_of(circuit.device))
         quantities = circuit.quantities
         mean, results = np.zeros(quantities.size), result if len(quantities.exact) > 1 else [result]
-        for (_, places), value in zip(quantities.exact, results, strict=True):
-            mean[places] = np.ravel(value) - quantities.centre[places]
+        for (_, places, centre), value in zip(quantities.exact, results, strict=True):
+            mean[places] = np.ravel(value) - centre
         return Share(mean, np.zeros((0, quantities.size)), 0)
 
 

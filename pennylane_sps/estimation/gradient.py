@@ -11,7 +11,6 @@ from .estimators import ESTIMATORS, Estimator
 from .experiment import Experiment
 from .forward import Forward, Weights, bill
 from .lab import Lab
-from .packing import PackedRound
 from .problem import Problem, plan_circuits
 from .result import Cost
 from .tasks import FlatEstimate, Task
@@ -135,12 +134,7 @@ class GradientTask(Task):
             shots = shots and shots - Cost.total(bills).total_shots
             max_circuits -= sum(map(np.count_nonzero, stages))
         experiment = self._experiment(self._prior, shots, max_circuits)
-        for allocation in experiment.drawn(lab.rng) if experiment else ():
-            packed = PackedRound(allocation, lab)
-            bills.append(
-                Cost(packed.num_circuits, packed.total_shots, packed.num_jobs(), packed.deepest())
-            )
-        return Cost.total(bills)
+        return Cost.total(bills + (experiment.bill(lab) if experiment else []))
 
     def _rules(self) -> tuple[str, ...]:
         names: dict[tuple[int, int], set[str]] = {}

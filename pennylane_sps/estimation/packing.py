@@ -17,6 +17,7 @@ from .costs.recordings import Circuit
 from .estimators import Allocation, shaped_like
 from .lab import Lab
 from .problem import Planned
+from .result import Cost
 
 
 class PackedRound:
@@ -71,9 +72,12 @@ class PackedRound:
             tapes += packed
         return circuits, tapes, places
 
-    def num_jobs(self) -> int:
-        """The jobs that `measure` would take."""
-        return self._lab.num_jobs(*self._tapes()[:2])
+    def bill(self) -> Cost:
+        """What `measure` would spend."""
+        with quietly():
+            deepest = max(self._deepest(*group) for group in self._groups.items())
+        num_jobs = self._lab.num_jobs(*self._tapes()[:2])
+        return Cost(self.num_circuits, self.total_shots, num_jobs, deepest)
 
     def measure(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Run the round. Returns what `Allocation.outcome` takes."""
@@ -94,12 +98,8 @@ class PackedRound:
             variances.append(variance / batch.dealt.repeats[:, None])
         return self._in_tables(means), self._in_tables(variances)
 
-    def deepest(self) -> int:
-        """The two-qubit gates of its deepest circuit."""
-        with quietly():
-            return max(self._deepest_of(*group) for group in self._groups.items())
-
-    def _deepest_of(self, source: Planned, indices: list[int]) -> int:
+    def _deepest(self, source: Planned, indices: list[int]) -> int:
+        """The two-qubit gates of the deepest circuit among some readings."""
         allocation, device = self.allocation, capabilities_of(source.circuit.device)
         forward = [two_qubit_gates([op], device) for op in source.plan.around.operations]
         added: dict[tuple, int] = {}  # by each replacement, the most that a setting adds to it

@@ -32,8 +32,10 @@ class _Priced(Overshifted):
     def _exact_tolerance(self, weight: float, conditions: Conditions) -> float:
         return min(_EXACT / (weight * conditions.norm), _EXACT)
 
-    def _pair_price(self, weight: float, conditions: Conditions) -> float:
-        return 2 * conditions.num_settings * self.circuit_cost / conditions.shots_for(weight)
+    def _pair_price(self, weight: float, conditions: Conditions, excess: float) -> float:
+        # A pair must lower the variance by a larger factor than its price would, spent on shots.
+        price = 2 * conditions.num_settings * self.circuit_cost
+        return excess**2 * price / conditions.shots_for(weight * excess)
 
 
 @dataclass(frozen=True)

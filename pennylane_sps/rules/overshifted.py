@@ -1,8 +1,9 @@
 """Small shifts of the coefficients alone (after Banchi, Branford and Waghela, arXiv:2510.05289)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -89,8 +90,8 @@ class Overshifted(Rule):
             bias = min(tolerance / (1 + conditions.is_exact), 0.1)
             candidates = stencils(_rounded_down(reach * width, 6), _rounded_down(bias, 3))
             takes_fewest = conditions.is_exact and self.tolerance is None
-            price = math.inf if takes_fewest else self._pair_price(weight, conditions)
-            found = _cheapest(candidates, heaviest, price)
+            price = partial(self._pair_price, weight, conditions)
+            found = _cheapest(candidates, heaviest, (lambda _: math.inf) if takes_fewest else price)
         if found.total_weight > max(2 * heaviest, _MOST_AMPLIFICATION):
             raise ValueError(
                 f"Overshifted: the shifts that max_shift or the device allows for "
@@ -123,19 +124,22 @@ class Overshifted(Rule):
     def _exact_tolerance(self, weight: float, conditions: Conditions) -> float:
         return EXACT_TOLERANCE
 
-    def _pair_price(self, weight: float, conditions: Conditions) -> float:
+    def _pair_price(self, weight: float, conditions: Conditions, excess: float) -> float:
+        """By how much one more pair must lower the squared weight, if that ends at ``excess²``."""
         return _PAIR_PRICE
 
 
-def _cheapest(candidates: Iterator[Stencil], heaviest: float, price: float) -> Stencil:
+def _cheapest(
+    candidates: Iterator[Stencil], heaviest: float, price: Callable[[float], float]
+) -> Stencil:
     """Add pairs until the rule is light enough, and then while each is worth its price."""
     best = next(candidates)  # one pair of short enough shifts meets any tolerance
-    while best.total_weight > heaviest or best.total_weight**2 - 1 > price:
+    while best.total_weight > heaviest or best.total_weight**2 - 1 > price(1.0):
         following = next(candidates, None)
-        if following is None or (
-            best.total_weight <= heaviest
-            and best.total_weight**2 - following.total_weight**2 < price
-        ):
+        if following is None:
+            break
+        gain = best.total_weight**2 - following.total_weight**2
+        if best.total_weight <= heaviest and gain < price(following.total_weight):
             break
         best = following
     return best

@@ -7,6 +7,7 @@ from oracles import X, Y, Z, is_unbiased, ours, spent, stock, truth
 from pennylane import numpy as pnp
 
 import pennylane_sps as sps
+from pennylane_sps.estimation import experiment
 from pennylane_sps.estimation.measuring.bases import pauli_basis
 from pennylane_sps.estimation.measuring.grouping import Grouping, grouped
 
@@ -149,3 +150,23 @@ def test_a_training_run_groups_once():
 def test_a_grouping_that_does_not_exist():
     with pytest.raises(ValueError, match="'auto', 'qwc', 'commuting'"):
         sps.grad(ours(shallow), grouping="best")
+
+
+@pytest.mark.parametrize("limits", [{}, {"min_shots": 5}])
+def test_a_large_single_round_learns_from_its_first_circuits(limits, monkeypatch):
+    monkeypatch.setattr(experiment, "_LEAST_FOR_WAVES", 80)
+
+    def circuit(x):
+        for angle in x:
+            qml.RX(angle, 1)
+        qml.CNOT([0, 1])
+        return qml.expval(5 * Z(0) + X(0) @ Y(1) + 0.1 * Z(0) @ Y(1))
+
+    estimate = sps.estimate_gradient(ours(circuit), total_shots=20_000, rule=sps.Auto(), **limits)
+    x = pnp.full(20, 0.02)
+    found = estimate(x)
+    assert (
+        estimate.cost(x) == sps.Cost(found.num_circuits, found.total_shots) == sps.Cost(80, 20_000)
+    )
+    assert np.all(np.abs(found.value + 0.1 * np.cos(0.4)) <= 5 * found.std_error)
+    assert np.mean(found.std_error**2) * 1000 < 4.5  # by weight alone it is 6.1

@@ -93,7 +93,7 @@ def test_the_state_keeps_the_phase():
     assert ours(circuit)() == pytest.approx(stock(circuit)())
 
 
-@pytest.mark.parametrize("derivative", [qml.grad])
+@pytest.mark.parametrize("derivative", [qml.grad, sps.grad])
 def test_a_constant_in_the_observable(derivative):
     qnode = ours(measured(GATES["in the drift"], 0.0, HUGE), rule=sps.Auto())
     assert derivative(qnode)(pnp.array(0.7)) == pytest.approx(-1.155722, abs=1e-6)

@@ -1,6 +1,6 @@
 """Sorting Pauli words into groups that one circuit can measure."""
 
-from functools import cached_property, lru_cache, reduce
+from functools import cache, cached_property, lru_cache, reduce
 from operator import or_, xor
 
 import numpy as np
@@ -30,6 +30,7 @@ class Grouping:
 
     def __init__(self, words: Words, qubit_wise: bool) -> None:
         self._words, self._columns = words, Columns(words)
+        clashes = cache(self._clashes)  # a word is in many groups
         self._combine = or_ if qubit_wise else xor
         self.groups: list[np.ndarray] = []
         # Sets of words are the bits of an integer, so that one operation tests all words at once.
@@ -39,7 +40,7 @@ class Grouping:
             while candidates := (fitting & ungrouped) or fitting:
                 heaviest = candidates & -candidates
                 members.append(heaviest.bit_length() - 1)
-                fitting &= ~(heaviest | self._clashes(words[members[-1]]))
+                fitting &= ~(heaviest | clashes(words[members[-1]]))
                 ungrouped &= ~heaviest
             self.groups.append(np.array(members))
 

@@ -4,10 +4,11 @@ An expectation value is one quantity, ``qml.probs`` has one for each outcome, an
 of two: ``⟨A⟩`` and ``⟨A²⟩``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from threading import Lock
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -22,7 +23,7 @@ from ...algebra.polynomial import sum_operator
 from ...arrays import Tensor, fingerprint
 from ...host.recording import quietly
 from ...kernels.pauli import PauliSum
-from ...plan.readout import Observable
+from ...plan.readout import Observable, without_offset
 
 _NORM_WIRES = 8  # the most wires on which an observable is diagonalised to find its norm
 
@@ -53,6 +54,14 @@ class Spectrum:
         return chosen if self.eigenvalues is None else self.eigenvalues[:, None] * chosen
 
 
+class Exact(NamedTuple):
+    """A measurement of some quantities. ``centre`` is its value in the maximally mixed state."""
+
+    measurement: MeasurementProcess
+    places: slice
+    centre: np.ndarray
+
+
 @dataclass(eq=False)
 class Quantities:
     """The linear quantities behind some measurements, numbered in order.
@@ -77,7 +86,7 @@ class Quantities:
         self.wires = Wires.all_wires([mp.wires for mp in self.measurements if not _by_spectrum(mp)])
         self.centre, self.spectra = np.zeros(self.size), list[Spectrum]()
         terms: dict[str, dict[int, float]] = {}
-        for mp, start in zip(self.measurements, self.starts, strict=False):
+        for mp, start, _ in self._spans():
             for power in (1, 2) if isinstance(mp, VarianceMP) else (1,):
                 if _by_spectrum(mp):
                     self.spectra.append(_spectrum(mp, start + power - 1, power))
@@ -129,23 +138,30 @@ class Quantities:
         return norms
 
     @cached_property
-    def exact(self) -> list[tuple[MeasurementProcess, slice]]:
-        """Measurements that give the quantities without shots, each with their places."""
-        found = []
+    def exact(self) -> list[Exact]:
+        """The measurements that give the quantities without shots."""
+        parts = []
         with quietly():
-            for mp, start, stop in zip(
-                self.measurements, self.starts, self.starts[1:], strict=False
-            ):
+            for mp, start, stop in self._spans():
                 if isinstance(mp, VarianceMP):
-                    found += [(_moment(mp, k + 1), slice(start + k, start + k + 1)) for k in (0, 1)]
+                    parts += [(_moment(mp, k + 1), slice(start + k, start + k + 1)) for k in (0, 1)]
                 else:
-                    found.append((mp, slice(start, stop)))
-        return [(mp, places) for mp, places in found if self.deviations[places].any()]
+                    parts.append((mp, slice(start, stop)))
+            return [
+                Exact(
+                    measured := without_offset(mp), places, self.centre[places] * (measured is mp)
+                )
+                for mp, places in parts
+                if self.deviations[places].any()
+            ]
+
+    def _spans(self) -> Iterator[tuple[MeasurementProcess, int, int]]:
+        return zip(self.measurements, self.starts, self.starts[1:], strict=False)
 
     def results(self, values: Tensor) -> Tensor:
         """What a device returns for the measurements, from the quantities along the last axis."""
         found = []
-        for mp, start, stop in zip(self.measurements, self.starts, self.starts[1:], strict=False):
+        for mp, start, stop in self._spans():
             if isinstance(mp, VarianceMP):
                 found.append(values[..., start + 1] - values[..., start] ** 2)
             else:
@@ -158,7 +174,7 @@ class Quantities:
         """Values that the quantities could have, at these fractions of a safe way off centre."""
         room = np.minimum(self.centre - self.low, self.high - self.centre)
         values = self.centre + fractions * np.minimum(room, self.deviations)
-        for mp, start in zip(self.measurements, self.starts, strict=False):
+        for mp, start, _ in self._spans():
             if isinstance(mp, VarianceMP):  # keep the variance positive
                 values[..., start + 1] = np.maximum(values[..., start + 1], values[..., start] ** 2)
         return values

@@ -105,7 +105,9 @@ class ExactSetting(Setting):
     """The whole of the sums, from a device that needs no shots."""
 
     def __init__(self, quantities: Quantities, weights: np.ndarray) -> None:
-        self._parts = [(mp, places) for mp, places in quantities.exact if weights[:, places].any()]
+        self._parts = [
+            (mp, places) for mp, places, _ in quantities.exact if weights[:, places].any()
+        ]
         self._weights, self.gates = weights, []
         self.deviations = np.abs(weights) @ quantities.deviations
         self.norms = np.abs(weights) @ (quantities.high - quantities.low) / 2
