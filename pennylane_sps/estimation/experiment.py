@@ -158,18 +158,16 @@ class Experiment:
         self.check_memory()
         for allocation in self.drawn(lab.rng):
             waves, results = list[PackedRound](), []
-            for wave in self._waves():
-                waves.append(PackedRound(self.estimator.revised(allocation.of(wave)), lab))
-                means, variances = waves[-1].measure()
-                self.estimator.learn(shots := waves[-1].allocation.shots, variances)
-                results.append((shots, means, variances))
-            # Each wave has zeros for the readings of the other.
-            shots, means, variances = (
-                list(map(sum, zip(*parts, strict=True))) for parts in zip(*results, strict=True)
-            )
+            for chosen in self._waves():
+                wave = PackedRound(self.estimator.revised(allocation.of(chosen)), lab)
+                means, variances = wave.measure()
+                self.estimator.learn(wave.allocation.shots, variances)
+                waves.append(wave)
+                results.append((wave.allocation.shots, means, variances))
+            shots, means, variances = map(_added, zip(*results, strict=True))
             self.rounds.append(replace(allocation, shots=shots).outcome(means, variances))
-            self.num_circuits += sum(packed.num_circuits for packed in waves)
-            self.total_shots += sum(packed.total_shots for packed in waves)
+            self.num_circuits += sum(wave.num_circuits for wave in waves)
+            self.total_shots += sum(wave.total_shots for wave in waves)
 
     def result(self) -> tuple[np.ndarray, np.ndarray]:
         """The value and the variance of each entry, from the rounds that have finished."""
@@ -196,6 +194,11 @@ class Experiment:
         draws = (found.allocation.table[reading].nodes for found in self.rounds)
         distinct = {(nodes.positions.tobytes(), nodes.weights.tobytes()) for nodes in draws}
         return len(distinct) == 1 < len(self.rounds)
+
+
+def _added(by_wave: tuple[list[np.ndarray], ...]) -> list[np.ndarray]:
+    """One array for each reading. A wave holds zeros for the readings that it did not run."""
+    return [np.sum(arrays, axis=0) for arrays in zip(*by_wave, strict=True)]
 
 
 def _times(scales: np.ndarray, factor: float) -> np.ndarray:

@@ -58,8 +58,8 @@ def _count(op: Operator, device: Capabilities) -> int:
 def _evolution(gate: PauliEvolution) -> int:
     lowering = gate.lowering
     if lowering.kind == "native":  # the provider needs at least a rotation for each word
-        parts = stretches(gate, gate.start, gate.stop)
-        return sum(rotation_cost(word) for stretch in parts for word in stretch.words)
+        covered = stretches(gate, gate.start, gate.stop)
+        return sum(rotation_cost(word) for stretch in covered for word in stretch.words)
     if lowering.kind == "auto" and lowering.device.takes_matrices and not terms_commute(gate):
         return unitary_cost(len(gate.wires))
     parts = chosen_parts(gate, lowering)

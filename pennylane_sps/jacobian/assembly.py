@@ -170,7 +170,7 @@ class Jacobian:
         """The table of each measurement, for one entry of the shot vector."""
         slopes = slopes_of(sums, values, len(self._readout.shifted), self._columns.count)
         derivatives = self._readout.derivatives(slopes, plain, self._columns.count)
-        tables = []
+        tables: list[Tensor] = []
         for mp, table in zip(self._tape.measurements, derivatives, strict=True):
             if not has_gradient(mp):
                 tables.append(None)

@@ -120,7 +120,7 @@ def _steps(landmarks: Landmarks, lows: np.ndarray, highs: np.ndarray) -> Iterato
         heights = np.where(np.isfinite(flipped.heights), flipped.heights, after.heights)
         flipped = flipped._replace(heights=heights)
         sizes = _sizes(state, flipped, highs - lows)
-        for place in np.flatnonzero(sizes[:, : shapes.num_functions].any(axis=1)):
+        for place in np.flatnonzero(sizes[:, : shapes.num_functions].any(axis=1)).tolist():
             switch, forced = first[place], after.outcomes[place]
             if switch < num_switches and _is_passing(state, after, place, switch, near):
                 causes = np.array([switch])

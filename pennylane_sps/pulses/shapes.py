@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pennylane as qml
@@ -22,7 +22,7 @@ from .interpreter import Dependence, Findings, Interpreter, Value
 # They are 8 and 2 panels of a fit; the longer is for results with few numbers at each time.
 MANY, FEW = 8 * (DEGREE + 1), 2 * (DEGREE + 1)
 
-Matrix = np.ndarray | sparse.sparray
+Matrix: TypeAlias = np.ndarray | sparse.sparray
 
 _NUM_COMPILED = 128  # functions that are kept: a program needs up to eight
 

@@ -241,26 +241,23 @@ def _eigensystem(recorder: Recorder, equation: Any, matrix: Tensor) -> list[Tens
 
 
 _PLAIN = frozenset(f"{_SMOOTH} {_EQUALITIES}".split())
-_OPENERS: dict[str, Callable] = {
-    name: opener
-    for names, opener in {
-        "lt le gt ge lt_to le_to": _comparison,
-        "max min": _maximum,
-        "clamp": _clamp,
-        "cummax cummin": _running_maximum,
-        "reduce_max reduce_min argmax argmin": _tournament,
-        "sort": _sort,
-        "abs sign bitcast_convert_type": _by_sign,
-        "floor ceil round": _rounding,
-        "convert_element_type": _conversion,
-        "rem": _remainder,
-        "atan2": _angle,
-        "eigh": _eigensystem,
-        _OF_UNIT_SCALE: _peaked(lambda _, *operands: [1 + abs(operands[-1].real)]),
-        _SINGULAR_AT_ZERO: _peaked(lambda _, *operands: _from_zero(operands[-1])),
-        "log1p": _peaked(lambda _, value: _from_zero(1 + value)),
-        "pow integer_pow": _peaked(_of_power),
-        "tan": _peaked(_of_tangent),
-    }.items()
-    for name in names.split()
+_OPENERS_BY_KIND: dict[str, Callable] = {
+    "lt le gt ge lt_to le_to": _comparison,
+    "max min": _maximum,
+    "clamp": _clamp,
+    "cummax cummin": _running_maximum,
+    "reduce_max reduce_min argmax argmin": _tournament,
+    "sort": _sort,
+    "abs sign bitcast_convert_type": _by_sign,
+    "floor ceil round": _rounding,
+    "convert_element_type": _conversion,
+    "rem": _remainder,
+    "atan2": _angle,
+    "eigh": _eigensystem,
+    _OF_UNIT_SCALE: _peaked(lambda _, *operands: [1 + abs(operands[-1].real)]),
+    _SINGULAR_AT_ZERO: _peaked(lambda _, *operands: _from_zero(operands[-1])),
+    "log1p": _peaked(lambda _, value: _from_zero(1 + value)),
+    "pow integer_pow": _peaked(_of_power),
+    "tan": _peaked(_of_tangent),
 }
+_OPENERS = {name: opener for names, opener in _OPENERS_BY_KIND.items() for name in names.split()}
