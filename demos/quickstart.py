@@ -1,18 +1,15 @@
-"""A VQE for H2 whose ansatz is one evolution, with a drift that cannot be switched off.
-
-Only the import of pennylane_sps and the diff_method differ from an ordinary PennyLane script.
-"""
+"""A VQE for H2 whose ansatz is one evolution, with a drift that cannot be switched off."""
 
 import numpy as np
 import pennylane as qml
 
-import pennylane_sps  # noqa: F401 - registers diff_method="stochastic-shift"
+import pennylane_sps as sps
 
 CHEMICAL_ACCURACY = 1.6e-3  # Hartree
+BUDGET = 300_000  # shots + 100 × circuits
 
 molecule = qml.qchem.Molecule(["H", "H"], np.array([[0.0, 0.0, 0.0], [0.0, 0.0, 1.4]]))
 hamiltonian, num_qubits = qml.qchem.molecular_hamiltonian(molecule)
-hamiltonian.compute_grouping()
 ground_energy = np.linalg.eigvalsh(qml.matrix(hamiltonian))[0]
 
 # Detunings and crosstalk are always on, and commute with neither control.
@@ -27,29 +24,23 @@ def circuit(theta):
 
 
 def main():
-    device = qml.device("default.qubit", seed=1)
-    energy = qml.QNode(
-        circuit, device, shots=2000, diff_method="stochastic-shift", gradient_kwargs={"seed": 1}
-    )
+    energy = qml.QNode(circuit, qml.device("default.qubit", seed=1), diff_method="stochastic-shift")
     exact_energy = qml.QNode(circuit, qml.device("default.qubit"))  # only to judge the result
 
-    theta = qml.numpy.array([-0.5, 0.4])
-    optimiser = qml.GradientDescentOptimizer(stepsize=0.1)
-    print(f"Exact ground energy: {ground_energy:.6f} Ha\n")
-    print("step   measured (Ha)   true error (mHa)   shots spent")
-    with qml.Tracker(device) as tracker:
-        for step in range(1, 26):
-            error = exact_energy(theta) - ground_energy
-            theta, measured = optimiser.step_and_cost(energy, theta)
-            if step == 1 or step % 5 == 0:
-                shots = tracker.totals["shots"]
-                print(f"{step:4}   {measured:13.6f}   {1e3 * error:16.3f}   {shots:11,}")
+    def report(state):
+        if state.nit == 1 or state.nit % 10 == 0:
+            error = exact_energy(state.x) - ground_energy
+            print(f"{state.nit:4}   {state.bill:9,.0f}   {state.fun:13.4f}   {1e3 * error:16.3f}")
 
-    error = exact_energy(theta) - ground_energy
-    print(
-        f"\nFinal energy: {ground_energy + error:.6f} Ha, {1e3 * error:.3f} mHa above the ground."
-    )
-    print(f"Shots spent: {tracker.totals['shots']:,}")
+    print(f"Exact ground energy: {ground_energy:.6f} Ha\n")
+    print("step        bill   measured (Ha)   true error (mHa)")
+    start = np.array([-0.5, 0.4])
+    result = sps.minimize(energy, start, BUDGET, callback=report, seed=1, progress=False)
+
+    error = exact_energy(result.x) - ground_energy
+    print(f"\nMeasured at the result: {result.fun:.4f} ± {result.std_error:.4f} Ha.")
+    print(f"Its true energy is {1e3 * error:.3f} mHa above the ground.")
+    print(f"Spent: {result.total_shots:,} shots and {result.num_circuits:,} circuits.")
     if error > CHEMICAL_ACCURACY:
         raise SystemExit("That is not within chemical accuracy, 1.6 mHa.")
 
