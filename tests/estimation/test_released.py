@@ -1,4 +1,4 @@
-"""What users of 0.1.0 have stored or written keeps working."""
+"""What users of earlier releases have stored or written keeps working."""
 
 import pickle
 from pathlib import Path
@@ -10,10 +10,15 @@ from pennylane import numpy as pnp
 import pennylane_sps as sps
 
 
-def test_a_pickled_estimate_loads_and_merges_with_a_new_one():
-    old = pickle.loads((Path(__file__).parent / "estimate_0.1.0.pickle").read_bytes())
-    assert (float(old.value), old.total_shots) == (pytest.approx(-0.18800000000000003), 1000)
-    new = sps.estimate_gradient(ours(cross_resonance), total_shots=1000, seed=2)(pnp.array(1.0))
+@pytest.mark.parametrize(
+    ("release", "rule", "value"),
+    [("0.1.0", sps.PauliInsertion(), -0.188), ("0.2.0", sps.Overshifted(), -0.09881106)],
+)
+def test_a_pickled_estimate_loads_and_merges_with_a_new_one(release, rule, value):
+    old = pickle.loads((Path(__file__).parent / f"estimate_{release}.pickle").read_bytes())
+    assert (float(old.value), old.total_shots) == (pytest.approx(value), 1000)
+    estimate = sps.estimate_gradient(ours(cross_resonance), total_shots=1000, rule=rule, seed=2)
+    new = estimate(pnp.array(1.0))
     assert old.merge(new).value == pytest.approx((old.value + new.value) / 2)
 
 
