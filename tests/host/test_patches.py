@@ -111,8 +111,8 @@ def closes_over_present_terms():
 
 def measures_equal_sums():
     for observable in (Z(0) @ X(1) + 0.37 * X(0), X(1) @ Z(0) + 0.37 * X(0)):
-        qnode = ours(lambda sum_=observable: (qml.Hadamard(1), qml.expval(sum_))[1])
-        assert qnode() == pytest.approx(1)
+        qnode = ours(lambda sum_=observable: (qml.Hadamard(1), qml.var(sum_))[1])
+        assert qnode() == pytest.approx(0.37**2)
 
 
 def splits_a_trained_one():

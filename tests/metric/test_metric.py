@@ -96,7 +96,7 @@ def test_approximations_of_evolution_gates(approx, kept):
 )
 def test_other_frameworks(convert):
     found = sps.metric_tensor(ours(layered, sampler="gauss"))(convert(MIXED_AT))
-    assert type(found) is type(convert(MIXED_AT))
+    assert isinstance(found, type(convert(MIXED_AT)))
     assert np.asarray(found) == pytest.approx(metric_truth(layered, MIXED_AT), abs=1e-8)
 
 

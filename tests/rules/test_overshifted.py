@@ -141,8 +141,8 @@ def test_the_default_bias_is_under_a_tenth_of_the_error_of_every_entry():
 
     estimate = sps.estimate_gradient(ours(circuit), total_shots=10**5, rule=sps.Overshifted())
     point = pnp.full(9, 0.01)
-    bound = estimate._prepare((point,), {})[1].problem.bias
-    assert np.all(bound < 0.1 * estimate(point).std_error) and bound.all()
+    found = estimate(point)
+    assert np.all(found._bias < 0.1 * found.std_error) and found._bias.all()
 
 
 @pytest.mark.parametrize("tolerance", [0, 1e-15, 2, "tight"])
