@@ -14,6 +14,7 @@ from ..plan.options import Options
 from .bounds import Box, box_of
 from .checkpoint import Checkpoint, Progress
 from .descent import Descent
+from .differenced import recorded_cost
 from .measured import MeasuredCost
 from .outcome import MinimizeResult
 from .pacing import Pacing
@@ -75,7 +76,7 @@ def minimize(
     arguments = _arguments_of(x0)
     whole_box = box_of(bounds, arguments)
     start = whole_box.clip(arguments.flat)
-    recorded = RecordedCost(cost, arguments, options)
+    recorded = recorded_cost(cost, arguments, options)
     problem = {
         "x0": arguments.flat,
         "budget": float(budget),

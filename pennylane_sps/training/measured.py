@@ -51,8 +51,11 @@ class MeasuredCost:
         self._forwards: dict[bytes, Forward] = {}  # of the points of the coming step
         self._shares = np.zeros(0)  # of the shots of a point, for each of its circuits
         self._price_points(start[moving], 1 / scales, box)
+        lengths = np.zeros(len(start))
+        lengths[moving] = 1 / scales
+        self._gradients = partial(cost.gradients, lengths=lengths)
         # Two sets of made-up values tell a loss from a sum, and show that it has a gradient.
-        near, far = (cost.gradients(start, cost.first.stand_ins(off))[1] for off in (0.1, 0.5))
+        near, far = (self._gradients(start, cost.first.stand_ins(off))[1] for off in (0.1, 0.5))
         self.is_linear = np.allclose(near, far, 1e-3, 0)
 
     def whole(self, point: np.ndarray) -> np.ndarray:
@@ -108,7 +111,7 @@ class MeasuredCost:
         samples = self._measured([self.forward(point) for point in points], shots)
         self._forwards = {}
         centre, values = self.whole(points[0]), samples[0].inside
-        by_arguments, by_values = self.cost.gradients(centre, values)
+        by_arguments, by_values = self._gradients(centre, values)
         value, std_error = self._with_error(samples[0])
         if not (np.isfinite(by_arguments).all() and np.isfinite(by_values).all()):
             raise ValueError(
@@ -134,11 +137,11 @@ class MeasuredCost:
         room, rows = np.minimum(values - low, high - values), []
         whole_moves = np.zeros((len(moves), len(centre)))
         whole_moves[:, self._moving] = moves
-        here = np.concatenate(self.cost.gradients(centre, values))
+        here = np.concatenate(self._gradients(centre, values))
         for move, change in zip(whole_moves, changes, strict=True):
             is_limited = (change != 0) & (room > 0)
             share = np.min(room[is_limited] / np.abs(change[is_limited]) / 2, initial=_NEAR)
-            there = self.cost.gradients(centre + share * move, values + share * change)
+            there = self._gradients(centre + share * move, values + share * change)
             rows.append((np.concatenate(there) - here) / share)
         bends = np.nan_to_num(rows, posinf=0, neginf=0) @ np.hstack([whole_moves, changes]).T
         return (bends + bends.T) / 2

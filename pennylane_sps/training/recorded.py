@@ -52,20 +52,28 @@ class RecordedCost:
 
     def differentiated(self, flat: np.ndarray) -> Recording:
         """`at`, with the derivatives of the circuits' parameters."""
-        args = (self._plain(flat),)
+        return self._traced_at(self._cost, self._plain(flat))
+
+    def _traced_at(self, function: Callable, argument: Any) -> Recording:
+        args = (argument,)
         if self.arguments.framework == "numpy" and self._needs_jax():
             args = map_leaves(sys.modules["jax"].numpy.asarray, args)
         try:
-            return Recording(self._cost, args, {}, self._options, Arguments(args, 0), checks=False)
+            return Recording(function, args, {}, self._options, Arguments(args, 0), checks=False)
         except TypeError as error:
             raise TypeError(
                 "sps.minimize takes each parameter's scale from the derivatives of the gates, and "
-                f"could not trace the cost: {error}. Use the functions of qml.math or of x0's "
+                f"could not trace them: {error}. Use the functions of qml.math or of x0's "
                 "framework, in place of those of plain NumPy."
             ) from error
 
-    def gradients(self, flat: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of the loss by the flat parameters and by the measured values."""
+    def gradients(
+        self, flat: np.ndarray, values: np.ndarray, lengths: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of the loss by the flat parameters and by the measured values.
+
+        ``lengths`` has each parameter's natural length, or 0 if it does not move.
+        """
         if self.first.selection is not None:
             return np.zeros_like(flat), self.first.selection.toarray()[0]
         derivatives = self.traced.derivatives(values, flat=flat)

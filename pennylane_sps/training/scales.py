@@ -21,7 +21,7 @@ _OCTAVES = 100  # either way from 1, in which the scale of a classical parameter
 
 def natural_scales(cost: RecordedCost, start: np.ndarray, box: Box) -> np.ndarray:
     """Ω for each of the flat parameters, or 0 if it cannot change the cost. No circuit runs."""
-    recording = cost.traced
+    recording = cost.first
     scales = _settled(cost, start, box)
     if recording.selection is None and not scales.all():
         slopes = np.nan_to_num(recording.slopes(recording.stand_ins())[0])

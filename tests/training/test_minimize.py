@@ -241,3 +241,40 @@ def test_bad_input_is_refused_before_any_shot(changes, error, words):
     with qml.Tracker(cost.device) as tracker, pytest.raises(error, match=words):
         sps.minimize(**{"cost": cost, "x0": START, "budget": 10_000} | changes)
     assert not tracker.totals
+
+
+TIMES = (0.5, 1.0, 1.5)
+
+
+def with_plain_numpy(qnode, unit):
+    """Its minimum is 0, where the angle is 0.8 and the offset 0.3."""
+
+    def loss(x):
+        angle, offset = np.sinh(x[0] * unit), float(x[1])
+        predictions = np.array([qnode({"angle": angle}, time=time) for time in TIMES])
+        return float(np.mean((predictions + offset - np.cos(0.8 * np.array(TIMES)) - 0.3) ** 2))
+
+    return loss
+
+
+def swinging(parameters, time):
+    qml.evolve(parameters["angle"] * X(0) / 2, time)
+    return qml.expval(Z(0))
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-9, 1e9])
+def test_a_cost_may_use_plain_numpy_around_its_qnodes(unit):
+    result = train(with_plain_numpy(ours(swinging), unit), np.array([0.4 / unit, 0.0]), 400_000)
+    assert [np.sinh(result.x[0] * unit), result.x[1]] == pytest.approx([0.8, 0.3], abs=0.05)
+
+
+def test_plain_numpy_is_refused_where_it_hides_the_gates():
+    def closed_over(x):
+        return float(ours(lambda: tilted(x))())
+
+    for cost, match in (
+        (closed_over, "as arguments"),
+        (ours(lambda x: tilted(np.sin(x))), "qml.math"),
+    ):
+        with pytest.raises(TypeError, match=match):
+            train(cost, START, 100_000)
