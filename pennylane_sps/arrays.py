@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import autoray
+import autograd.numpy
 import numpy as np
 import pennylane as qml
 import scipy.linalg
@@ -124,6 +125,17 @@ def unless_traced(value: Tensor) -> Tensor:
     if not is_traced(value):
         return to_numpy(value)
     return value.double() if framework(value) == "torch" and not is_complex(value) else value
+
+
+def reassembled(value: Tensor) -> Tensor:
+    """The value, or one traced array if it is a NumPy array of autograd's traced numbers.
+
+    PennyLane's operators make such an array of a list, and no gradient would pass through it.
+    """
+    if type(value) is not np.ndarray or value.dtype != object:
+        return value
+    is_traced_inside = any(isinstance(entry, ArrayBox) for entry in value.flat)
+    return autograd.numpy.array(value.tolist()) if is_traced_inside else value
 
 
 def like(array: Tensor, other: Tensor) -> Tensor:

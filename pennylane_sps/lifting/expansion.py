@@ -20,7 +20,7 @@ from ..host.recording import quietly
 from ..kernels.pauli import MAX_DENSE_WIRES
 from ..lowering.choice import Lowering
 from ..rules.ordinary import shift_table
-from ..tapes.parameters import unbatched, with_observable, with_operations
+from ..tapes.parameters import reassembled, unbatched, with_observable, with_operations
 from ..tapes.postprocessing import Postprocess, only, stacked
 from . import recognise, templates
 from .observables import linear_in_parameters, without_sparse
@@ -40,7 +40,7 @@ def _settings(op: Operator) -> Iterator[Any]:
 
 def all_values(op: Operator) -> Iterator[Tensor]:
     """The parameters of an operator, including those that ``op.data`` does not show."""
-    yield from op.data
+    yield from map(arrays.reassembled, op.data)
     if isinstance(op, qml.ops.Sum) and op.pauli_rep is not None:
         return  # a sum of Pauli words shows all that it has
     if isinstance(op, qml.pulse.ParametrizedEvolution):
@@ -109,7 +109,7 @@ class Expander:
         parts: list[tuple[Any, list[bool]]] = []
         used: set = set()
         for op, declared in zip(tape.operations, flags, strict=False):
-            is_first = used.isdisjoint(op.wires)
+            op, is_first = reassembled(op), used.isdisjoint(op.wires)
             used.update(op.wires)
             gates = templates.from_zero_state(op, self.marks) if is_first else [op]
             parts_of_op = [self.operation(gate, declared if gate is op else []) for gate in gates]
@@ -223,7 +223,8 @@ class Expander:
     ) -> tuple[MeasurementProcess, list[bool]]:
         if mp.obs is None:
             return mp, []
-        obs, marked = self._without_constants(mp.obs), self._resolved(mp.obs, flags)
+        obs = reassembled(mp.obs)
+        obs, marked = self._without_constants(obs), self._resolved(obs, flags)
         mp, marked = without_sparse(with_observable(mp, obs), marked, tape)
         return linear_in_parameters(mp, marked, self.marks)
 

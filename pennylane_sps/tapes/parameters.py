@@ -1,5 +1,6 @@
 """A tape with other values: one input of its batch, or plain numbers."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from copy import copy
 
@@ -33,6 +34,13 @@ def plain(op: Operator) -> Operator:
     if all(arrays.framework(datum) in ("numpy", "scipy") for datum in one_of_each):
         return op
     return _rebound(op, [arrays.to_numpy(datum) for datum in op.data])
+
+
+def reassembled(op: Operator) -> Operator:
+    """The operation with one traced array for each list of traced numbers that it was given."""
+    given = op.data
+    data = list(map(arrays.reassembled, given))
+    return op if all(map(operator.is_, data, given)) else _rebound(op, data)
 
 
 def _rebound(op: Operator, data: Sequence[Tensor]) -> Operator:

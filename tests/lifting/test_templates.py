@@ -122,3 +122,25 @@ def test_a_batch_inside_a_power(gate):
     expected = [truth(lambda x, entry=entry: circuit(x, entry), 0.4) for entry in (0.3, 1.1)]
     found = jacobian(lambda x: ours(circuit)(x, np.array([0.3, 1.1])), 0.4)
     assert found == pytest.approx(expected, abs=1e-8)
+
+
+LISTS = {
+    "features": lambda x: qml.AngleEmbedding((x, 0.3), [0, 1]),
+    "nested weights": lambda x: qml.adjoint(qml.BasicEntanglerLayers([[x, 2 * x]], [0, 1])),
+    "SpecialUnitary": lambda x: qml.SpecialUnitary([x, 0.0, x**2], 0),
+    "a state": lambda x: qml.StatePrep([pnp.cos(x), pnp.sin(x)], 0),
+}
+
+
+@pytest.mark.parametrize("gate", LISTS.values(), ids=LISTS)
+@pytest.mark.parametrize("derivative", [qml.grad, sps.grad])
+def test_a_list_of_traced_numbers(gate, derivative):
+    """As when one QNode's results are another's features. Stock PennyLane can return 0."""
+
+    def circuit(x):
+        gate(x)
+        return qml.expval(Z(0))
+
+    expected = truth(circuit, 0.7)
+    assert abs(expected) > 0.1
+    assert derivative(ours(circuit))(pnp.array(0.7)) == pytest.approx(expected, abs=1e-8)
