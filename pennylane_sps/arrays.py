@@ -5,8 +5,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-import autoray
 import autograd.numpy
+import autoray
 import numpy as np
 import pennylane as qml
 import scipy.linalg

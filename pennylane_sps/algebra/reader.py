@@ -12,6 +12,7 @@ from pennylane.pauli import PauliWord
 
 from .. import arrays
 from ..arrays import Tensor
+from ..host.rebinding import reassembled
 from ..host.sensitivity import sensitivity
 from ..kernels import pauli
 from .polynomial import IDENTITY, Expression, Polynomial
@@ -97,7 +98,7 @@ class Reader:
             return self.operator(op.base).conjugate()
         if isinstance(op, qml.ops.Pow) and isinstance(op.z, int) and op.z > 0:
             return reduce(mul, [self.operator(op.base)] * op.z)
-        return self._by_matrix(op)
+        return self._by_matrix(reassembled(op))
 
     def settle(self, polynomial: Polynomial) -> bool:
         """Of a complex number, train only the part that the Hermitian operator depends on.

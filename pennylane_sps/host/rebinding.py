@@ -1,10 +1,12 @@
 """Giving an operator other parameters."""
 
+import operator
 from collections.abc import Sequence
 
 import pennylane as qml
 from pennylane.operation import _UNSET_BATCH_SIZE, Operator
 
+from .. import arrays
 from ..arrays import Tensor
 
 
@@ -14,11 +16,20 @@ def with_data(op: Operator, data: Sequence[Tensor]) -> Operator:
     Where PennyLane cannot call the constructor again, as for ``MultiRZ``, it copies the operator
     and swaps the data. The copy would keep the batch size of the old data.
     """
+    if isinstance(op, qml.ops.Conditional):
+        return qml.ops.Conditional(op.meas_val, with_data(op.base, data))
     if _is_block_encoding(op):  # PennyLane would copy its norm, which may be a traced value
         return qml.pytrees.unflatten(data, qml.pytrees.flatten(op)[1])
     rebound = qml.ops.functions.bind_new_parameters(op, data)
     _forget_batch_size(rebound)
     return rebound
+
+
+def reassembled(op: Operator) -> Operator:
+    """The operator with one traced array for each list of traced numbers that it was given."""
+    given = op.data
+    data = list(map(arrays.reassembled, given))
+    return op if all(map(operator.is_, data, given)) else with_data(op, data)
 
 
 def _is_block_encoding(op: Operator) -> bool:

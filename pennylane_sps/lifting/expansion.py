@@ -15,12 +15,12 @@ from ..algebra.reader import DECLARED, Flag, Marks
 from ..arrays import Tensor
 from ..evolutions.shortening import shortened
 from ..gates.base import Gate
-from ..host.rebinding import with_data
+from ..host.rebinding import reassembled, with_data
 from ..host.recording import quietly
 from ..kernels.pauli import MAX_DENSE_WIRES
 from ..lowering.choice import Lowering
 from ..rules.ordinary import shift_table
-from ..tapes.parameters import reassembled, unbatched, with_observable, with_operations
+from ..tapes.parameters import unbatched, with_observable, with_operations
 from ..tapes.postprocessing import Postprocess, only, stacked
 from . import recognise, templates
 from .observables import linear_in_parameters, without_sparse

@@ -1,10 +1,8 @@
 """A tape with other values: one input of its batch, or plain numbers."""
 
-import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from copy import copy
 
-import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
@@ -33,20 +31,7 @@ def plain(op: Operator) -> Operator:
     one_of_each = {type(datum): datum for datum in op.data}.values()
     if all(arrays.framework(datum) in ("numpy", "scipy") for datum in one_of_each):
         return op
-    return _rebound(op, [arrays.to_numpy(datum) for datum in op.data])
-
-
-def reassembled(op: Operator) -> Operator:
-    """The operation with one traced array for each list of traced numbers that it was given."""
-    given = op.data
-    data = list(map(arrays.reassembled, given))
-    return op if all(map(operator.is_, data, given)) else _rebound(op, data)
-
-
-def _rebound(op: Operator, data: Sequence[Tensor]) -> Operator:
-    if isinstance(op, qml.ops.Conditional):
-        return qml.ops.Conditional(op.meas_val, _rebound(op.base, data))
-    return with_data(op, data)
+    return with_data(op, [arrays.to_numpy(datum) for datum in op.data])
 
 
 def with_plain_values(tape: QuantumScript) -> QuantumScript:
@@ -69,7 +54,7 @@ def with_values(tape: QuantumScript, values: Mapping[int, Tensor]) -> QuantumScr
     for place, data in changed.items():
         item = items[place]
         is_operation = place < num_operations
-        rebound = _rebound(item if is_operation else item.obs, data)
+        rebound = with_data(item if is_operation else item.obs, data)
         items[place] = rebound if is_operation else with_observable(item, rebound)
     return QuantumScript(items[:num_operations], items[num_operations:], tape.shots)
 

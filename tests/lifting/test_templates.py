@@ -128,6 +128,7 @@ LISTS = {
     "features": lambda x: qml.AngleEmbedding((x, 0.3), [0, 1]),
     "nested weights": lambda x: qml.adjoint(qml.BasicEntanglerLayers([[x, 2 * x]], [0, 1])),
     "SpecialUnitary": lambda x: qml.SpecialUnitary([x, 0.0, x**2], 0),
+    "a term": lambda x: qml.evolve(qml.Hermitian([[x, 1.0], [1.0, 0.2]], 0) + Y(0), 1.0),
     "a state": lambda x: qml.StatePrep([pnp.cos(x), pnp.sin(x)], 0),
 }
 
