@@ -12,12 +12,12 @@ from .. import arrays
 from ..algebra.reader import Marks
 from ..arrays import Tensor
 from ..underivable import refusing_gradient
-from . import recognise
+from . import orbitals, recognise
 
 _MATRIX_GATES = (
     qml.QubitUnitary,
     qml.ControlledQubitUnitary,
-    qml.BasisRotation,
+    orbitals.FixedBasisRotation,
     qml.BlockEncode,
     qml.MPSPrep,
     qml.operation.Channel,
@@ -76,7 +76,7 @@ def opened(op: Operator, marks: Marks) -> list[Operator]:
         # Its own decomposition raises an error on the power of an evolution.
         wires = op.control_wires[::-1]
         return [qml.ctrl(qml.pow(op.base, 2**k), wire) for k, wire in enumerate(wires)]
-    is_delicate = isinstance(_core(op), (qml.FABLE, *_BY_AMPLITUDES))
+    is_delicate = isinstance(_core(op), (qml.FABLE, qml.BasisRotation, *_BY_AMPLITUDES))
     if not (is_delicate and marks.keeps(op.data[0])):
         return op.decomposition()
     if isinstance(op, qml.ops.Adjoint):
@@ -84,6 +84,8 @@ def opened(op: Operator, marks: Marks) -> list[Operator]:
     if isinstance(op, qml.ops.Controlled):
         parts = opened(op.base, marks)
         return [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
+    if isinstance(op, qml.BasisRotation):
+        return orbitals.around_present_value(op)
     if isinstance(op, qml.FABLE):  # a negative tolerance keeps the rotations by exactly 0
         return op.compute_decomposition(op.data[0], op.wires, op.hyperparameters["tol"] or -1)
     state = _without_zeros(op)

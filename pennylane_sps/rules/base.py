@@ -37,7 +37,7 @@ class Replacement:
     broadcasts: bool
     ancilla: Hashable | None = None
     merges: bool = False
-    changes_nothing: bool = False  # then one circuit can serve every gate
+    changes_nothing: bool = False
 
     def sent(self, *settings: Tensor) -> list[Operator]:
         """The operations for the device. If it gets the gate as a unitary, they are merged."""
@@ -77,8 +77,8 @@ class Recipe:
     signs: np.ndarray
     variants: tuple[np.ndarray, ...]
     touched: Wires
-    bias: float = 0.0  # that error bars include, per unit of a factor and of the observable's norm
-    rule: str = ""  # the name of the rule that made it; none for an ordinary gate
+    bias: float = 0.0
+    rule: str = ""
 
     @property
     def width(self) -> int:
@@ -167,7 +167,7 @@ class Rule(ABC):
     """
 
     is_differentiable_twice: ClassVar[bool] = True
-    saves_circuits: ClassVar[bool] = False  # then a budget is not cut into rounds without need
+    saves_circuits: ClassVar[bool] = False
 
     @abstractmethod
     def recipes(self, gate: Gate, tangents: np.ndarray, conditions: Conditions) -> list[Recipe]:

@@ -19,7 +19,6 @@ TRAINABLE = sorted(set(EXPORTED) - catalogue.LEFT_OUT)
 GENERIC, ZEROS = (0.4, -0.3), (0.0, 0.0)
 # A trained matrix in these is refused: by us and by name, or already by PennyLane's constructor.
 REFUSED = [
-    "BasisRotation",
     "BlockEncode",
     "MPSPrep",
     "QubitDensityMatrix",

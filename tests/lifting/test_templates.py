@@ -3,12 +3,13 @@
 import numpy as np
 import pennylane as qml
 import pytest
-from oracles import X, Y, Z, jacobian, ours, truth
+from oracles import X, Y, Z, differences, jacobian, ours, truth
 from pennylane import numpy as pnp
 
 import pennylane_sps as sps
 
 REAL = np.array([[0, 1, 0.5], [-1, 0, -0.3], [-0.5, 0.3, 0]])
+COMPLEX = REAL + 1j * np.array([[0.4, 0.2, -0.7], [0.2, 0, 0.6], [-0.7, 0.6, -0.3]])
 
 
 def cayley(x, generator):
@@ -74,7 +75,6 @@ def test_a_singular_point_under_jit(name):
             lambda x: qml.PrepSelPrep(qml.dot([x, 1, 2], [X(0), Y(0), Z(0)]), [1, 2]),
             "amplitude of 0",
         ),
-        (lambda x: qml.adjoint(qml.BasisRotation([0, 1, 2], cayley(x, REAL))), "BasisRotation"),
         (lambda x: qml.adjoint(padded(x)), "amplitude of 0"),
         (lambda x: qml.HilbertSchmidt(qml.RX(x, 1), qml.Hadamard(0)), "HilbertSchmidt"),
     ],
@@ -145,3 +145,41 @@ def test_a_list_of_traced_numbers(gate, derivative):
     expected = truth(circuit, 0.7)
     assert abs(expected) > 0.1
     assert derivative(ours(circuit))(pnp.array(0.7)) == pytest.approx(expected, abs=1e-8)
+
+
+def mirrored(x):
+    return cayley(x, REAL) * qml.math.convert_like(np.array([1.0, -1.0, 1.0]), x)
+
+
+ORBITALS = {
+    "real": lambda x: qml.adjoint(qml.BasisRotation([2, 0, 1], cayley(x, REAL))),
+    "mirrored": lambda x: qml.BasisRotation([0, 1, 2], mirrored(x)),
+    "complex": lambda x: qml.ctrl(qml.BasisRotation([0, 1, 2], cayley(x, COMPLEX)), 3),
+}
+
+
+def with_orbitals(name):
+    def circuit(x):
+        for wire in range(4):
+            qml.Rot(0.3 + wire, 0.9, 0.4 - wire, wire)
+        ORBITALS[name](x)
+        return qml.expval(Z(0) @ X(1) + Y(1) @ X(2) + Y(0) @ X(3) + Z(2))
+
+    return circuit
+
+
+@pytest.mark.filterwarnings("ignore:Casting complex values")  # autograd, for the real `x`
+@pytest.mark.parametrize(
+    ("x", "framework"), [(0.0, "autograd"), (0.3, "autograd"), (0.3, "torch"), (0.3, "jit")]
+)
+@pytest.mark.parametrize("name", ORBITALS)
+def test_a_trained_basis_rotation(name, x, framework):
+    circuit = with_orbitals(name)
+    assert jacobian(ours(circuit), x, framework) == pytest.approx(truth(circuit, x), abs=1e-7)
+
+
+def test_the_second_derivative_of_a_basis_rotation():
+    circuit = with_orbitals("real")
+    expected = differences(lambda x: truth(circuit, x), 0.3, step=1e-2)
+    found = qml.grad(qml.grad(ours(circuit, max_diff=2)))(pnp.array(0.3))
+    assert found == pytest.approx(expected, abs=1e-5)
