@@ -37,8 +37,24 @@ LABELS = {spsa: "SPSA", adam: "Adam on our gradients", rosalin: "ShotAdaptiveOpt
 CHEMICAL_ACCURACY = 1.6e-3
 
 # The peers' settings for each problem, from the search that the part `tune` runs.
-TUNED = {}
-SPSA_FOR_A_TENTH = {}
+TUNED = {
+    "h4": {spsa: (0.04, 0.707, 100), adam: (0.2, 4, 0.75), rosalin: (1.5, 17.7)},
+    "gate": {spsa: (0.2, 0.6, 200), adam: (0.6, 56.6, 2.12)},
+    "chain": {spsa: (0.08, 0.424, 100), adam: (0.8, 25, 1.5), rosalin: (0.99, 25)},
+    "rydberg": {spsa: (0.0849, 0.212, 283), adam: (0.15, 4, 2)},
+    "fit": {spsa: (0.00707, 0.08, 100), adam: (0.2, 16, 1)},
+    "rotations": {spsa: (0.01, 0.24, 100), adam: (0.3, 60, 4), rosalin: (1.5, 50)},
+    "maxcut": {spsa: (0.02, 0.12, 200), adam: (0.1, 16, 2), rosalin: (0.5, 50)},
+    "histogram": {spsa: (1.5, 0.25, 200), adam: (0.3, 30, 3)},
+}
+SPSA_FOR_A_TENTH = {
+    "h4": (0.113, 0.354, 100),
+    "gate": (0.8, 0.6, 100),
+    "chain": (0.08, 0.212, 100),
+    "rydberg": (0.17, 0.212, 141),
+    "fit": (0.0141, 0.16, 25),
+    "rotations": (0.04, 0.48, 50),
+}
 
 
 @cache
