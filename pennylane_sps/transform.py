@@ -71,6 +71,9 @@ def _lift_in_qnode(
     tape: QuantumScript, argnum: Argnum = None, *, device: Device | None = None, **options: Any
 ) -> Tapes:
     """Lift the tape of a QNode to which the transform is applied, as its forward call does."""
+    values = tape.get_parameters(trainable_only=False)
+    if len(tape.trainable_params) == len(values):  # after a compilation pass, constants are too
+        tape = tape.copy(trainable_params=sorted(qml.math.get_trainable_indices(values)))
     return _lifted(tape, DECLARED, _parse(device, options), device, argnum is not None)
 
 

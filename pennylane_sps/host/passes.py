@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 import scipy.linalg
+from pennylane.exceptions import DecompositionUndefinedError
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
@@ -25,8 +26,8 @@ _LOST = "a compiled circuit can lose a gradient at special angles"
 # rounding error is about ε / d². This keeps it below 1e-9 in double precision.
 _NEAR_POLE = 1e-3
 # What a pass raises through `_fuse`, when JAX or Torch stacks angles of mixed types, and for the
-# adjoint of an evolution, which it cannot open.
-_CANNOT_FUSE = (ValueError, TypeError, RuntimeError, qml.exceptions.DecompositionUndefinedError)
+# adjoint of an evolution, which it cannot open (under Torch, autoray lacks a function for that).
+_CANNOT_FUSE = (ValueError, TypeError, RuntimeError, ImportError, DecompositionUndefinedError)
 
 
 def install() -> None:

@@ -4,6 +4,8 @@ Those decompositions compute angles from a matrix or a state. They leave out a g
 0, or take a root of an amplitude that is, and training often starts at just such a point.
 """
 
+import operator
+
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
@@ -55,6 +57,9 @@ def hides_batch(op: Operator) -> bool:
 
 def with_positive_powers(op: Operator, is_wrapped: bool = False) -> Operator:
     """The same gate, with each negative power that PennyLane cannot open as one of the adjoint."""
+    if isinstance(op, qml.ops.Prod):
+        factors = [with_positive_powers(factor, is_wrapped) for factor in op.operands]
+        return op if all(map(operator.is_, factors, op.operands)) else qml.prod(*factors)
     if not isinstance(op, qml.ops.Pow | qml.ops.Adjoint | qml.ops.Controlled):
         return op
     base = with_positive_powers(op.base, is_wrapped=True)

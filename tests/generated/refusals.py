@@ -103,6 +103,11 @@ REFUSALS = [
         lambda program: program.has("Lindblad") and program.rule.startswith(DETERMINISTIC),
     ),
     Refusal(
+        r"Gate Adjoint\(\w+\)\*\*2 not supported",
+        "an ordinary gate that the device's plugin cannot run by itself",
+        lambda program: program.device == "cirq.simulator",
+    ),
+    Refusal(
         "swap",
         '| `"swap"` | twice as many | noisy too',
         lambda p: p.entry == "metric" and is_mixed(p) and p.option("method") != "swap",

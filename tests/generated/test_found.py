@@ -64,6 +64,37 @@ def test_merging_rotations_beside_the_adjoint_of_a_constant_evolution():
 
 
 @pytest.mark.slow
+def test_merging_rotations_beside_the_adjoint_of_a_product_formula_under_torch():
+    def circuit(x):
+        qml.adjoint(qml.TrotterProduct(X(0) + X(0) @ Z(1), x))
+        return qml.expval(Z(0))
+
+    qnode = qml.transforms.merge_rotations(ours(circuit))
+    assert jacobian(qnode, 0.3, "torch") == pytest.approx(-4 * np.sin(1.2))
+
+
+@pytest.mark.slow
+def test_a_compilation_pass_does_not_make_constants_trainable():
+    import jax.numpy as jnp
+
+    def circuit(x):
+        qml.RY(x, 0)
+        return qml.var(2 * qml.Projector([1], 0) + Z(1))
+
+    gradient = sps.stochastic_shift(qml.transforms.merge_rotations(ours(circuit)))
+    assert gradient(jnp.array(0.4)) == pytest.approx(np.sin(0.8))
+
+
+def test_the_inverse_of_a_template_inside_a_product():
+    def circuit(x):
+        qml.RX(x, 0)
+        qml.prod(qml.H(1), qml.pow(qml.BasicEntanglerLayers(np.array([[0.9]]), [0]), -1))
+        return qml.expval(Z(0))
+
+    assert jacobian(ours(circuit), 0.4) == pytest.approx(np.sin(0.5))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("machine", [stand_ins.braket_aws, stand_ins.ionq])
 def test_a_machine_measures_terms_that_are_no_pauli_words(machine, monkeypatch):
     def circuit(x):
