@@ -9,6 +9,7 @@ from generated import density
 from generated.program import ON_A_BUDGET
 from generated.refusals import REFUSALS
 from generated.script import CIRCUIT_COST, TRAINING_BUDGET, script
+from pennylane.exceptions import DeviceError
 from scipy.stats import t as student
 
 REPEATS = 16
@@ -205,8 +206,8 @@ def judge(program):
             warnings.simplefilter("ignore")
             compare(program)
     except Exception as error:
-        is_ours = isinstance(error, ValueError | TypeError | jax.errors.JaxRuntimeError)
-        if is_ours and any(refusal.excuses(program, error) for refusal in REFUSALS):
+        kinds = ValueError | TypeError | jax.errors.JaxRuntimeError | DeviceError
+        if isinstance(error, kinds) and any(one.excuses(program, error) for one in REFUSALS):
             return "refused"
         error.add_note(f"\n# Program {program.seed}\n{script(program)}")
         raise

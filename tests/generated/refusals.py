@@ -105,7 +105,10 @@ REFUSALS = [
     Refusal(
         r"Gate Adjoint\(\w+\)\*\*2 not supported",
         "an ordinary gate that the device's plugin cannot run by itself",
-        lambda program: program.device == "cirq.simulator",
+        lambda program: (
+            program.device == "cirq.simulator"
+            and any({"square", "adjoint"} <= set(gate.wrappers) for gate in program.gates)
+        ),
     ),
     Refusal(
         "swap",
