@@ -24,7 +24,7 @@ from .transform import stochastic_shift
 
 _drop_in.install()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Auto",
