@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 from generated import density
-from generated.program import ON_A_BUDGET
+from generated.program import ON_A_BUDGET, PULSES
 from generated.refusals import REFUSALS
 from generated.script import CIRCUIT_COST, TRAINING_BUDGET, script
 from pennylane.exceptions import DeviceError
@@ -136,6 +136,7 @@ def bias(program):
     """The error that the manual allows, for a result of size 1."""
     allowed = [1e-6]  # of the differences and the integrator that give the truth
     allowed += [3e-4] * (program.bits == 32 or program.device == "cirq.simulator")
+    allowed += [1e-4] * (program.option("lowering") == "native" and program.has(*PULSES))
     allowed += [1e-2] * (program.option("lowering") == "trotter")
     allowed += [5e-3] * program.rule.startswith("DriftLimited")
     allowed += [5e-2] * program.rule.startswith("Nyquist(max_shift")

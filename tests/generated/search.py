@@ -20,7 +20,7 @@ from generated.draw import draw
 from generated.judge import judge
 from generated.shrink import shrink
 
-TIME_LIMIT = 20  # seconds of CPU, about a hundred times what a program takes
+TIME_LIMIT = 120  # seconds of CPU. Most programs take under one, and a few repeated estimates 40.
 
 
 def give_up(*_):

@@ -95,6 +95,20 @@ def test_the_inverse_of_a_template_inside_a_product():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("prepare", "state"), [(qml.BasisState, [1]), (qml.StatePrep, [0, 1])])
+def test_a_budget_on_cirq_after_a_prepared_state(prepare, state):
+    def circuit(x):
+        prepare(np.array(state), 0)
+        qml.RX(x, 0)
+        return qml.expval(Z(0))
+
+    seeded = pytest.importorskip("cirq").Simulator(seed=1)
+    qnode = ours(circuit, qml.device("cirq.simulator", wires=1, simulator=seeded))
+    found = sps.estimate_gradient(qnode, total_shots=2000)(pnp.array(0.4))
+    assert found.value == pytest.approx(np.sin(0.4), abs=5 * found.std_error)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("machine", [stand_ins.braket_aws, stand_ins.ionq])
 def test_a_machine_measures_terms_that_are_no_pauli_words(machine, monkeypatch):
     def circuit(x):

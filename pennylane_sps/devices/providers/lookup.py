@@ -8,6 +8,7 @@ from ..wrappers import bare, lineage
 from .aer import Aer
 from .amazon import BraketAnalog, BraketGates
 from .base import Provider
+from .google import Cirq
 from .ibm import Ibm
 from .ionq import IonQ
 
@@ -16,6 +17,7 @@ _PROVIDERS: dict[str, type[Provider]] = {
     "braket.BraketAhsDevice": BraketAnalog,
     "pennylane_qiskit.QiskitDeviceLegacy": Aer,
     "pennylane_qiskit.QiskitDevice": Ibm,
+    "pennylane_cirq.SimulatorDevice": Cirq,
     "pennylane_ionq.IonQDevice": IonQ,
 }
 
