@@ -104,10 +104,18 @@ REFUSALS = [
     ),
     Refusal(
         r"Gate Adjoint\(\w+\)\*\*2 not supported",
-        "an ordinary gate that the device's plugin cannot run by itself",
+        "the adjoint of a power of `ControlledPhaseShift` on `cirq.simulator`",
         lambda program: (
             program.device == "cirq.simulator"
             and any({"square", "adjoint"} <= set(gate.wrappers) for gate in program.gates)
+        ),
+    ),
+    Refusal(
+        "Cannot compute grouping",
+        "`split_non_commuting` of Pauli words beside a projector with a constant weight of 0",
+        lambda p: (
+            p.extra == "split_non_commuting"
+            and any(n.factor == n.offset == 0 for m in p.measurements for n in m.numbers)
         ),
     ),
     Refusal(
