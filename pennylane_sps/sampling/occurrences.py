@@ -8,7 +8,7 @@ import numpy as np
 from .. import arrays
 from .draws import Draws, Sampler
 from .nodes import Nodes, gauss_count, gauss_nodes, random_nodes
-from .paths import SHOTS_PER_DRAW, Path
+from .paths import SHOTS_PER_DRAW, Path, useful_gauss_error
 
 _MAX_DEFAULT = 64  # keeps the default cost from growing with the number of steps
 
@@ -40,6 +40,11 @@ class Occurrences(Path):
 
     def is_random(self, sampler: Sampler, count: int) -> bool:
         return not self._enumerates(sampler, count)
+
+    def gauss_error(self, count: int) -> float:
+        if count >= self.default_count("gauss", None):
+            return 0.0
+        return useful_gauss_error(self.bandwidth, count // len(self.weights))
 
     def most_nodes(self, count: int) -> int:
         return min(count, len(self.weights)) if self.bandwidth == 0 else count

@@ -47,6 +47,12 @@ def _gauss_error(bandwidth: float, count: int) -> float:
     return math.exp(min(remainder, ellipse, 0.0))
 
 
+def useful_gauss_error(bandwidth: float, count: int) -> float:
+    """The bound of `_gauss_error`, or infinity if it is too large to stand in an error bar."""
+    error = _gauss_error(bandwidth, count)
+    return error if error < 0.1 else math.inf
+
+
 @lru_cache(maxsize=256)
 def _exact_count(bandwidth: float) -> int:
     """The fewest Gauss nodes whose error is known to be below `_EXACT`."""
@@ -213,8 +219,7 @@ class Interval(Path):
         return _exact_count(self.bandwidth)
 
     def gauss_error(self, count: int) -> float:
-        error = _gauss_error(self.bandwidth, count)
-        return error if error < 0.1 else math.inf
+        return useful_gauss_error(self.bandwidth, count)
 
     def spread(self, sampler: Sampler, count: int) -> float:
         # One point anywhere in a stratum of width h is off by at most h·max|f′|/√12.

@@ -6,6 +6,7 @@ import pytest
 import stand_ins
 from oracles import X, Z, jacobian, ours
 from pennylane import numpy as pnp
+from scipy.linalg import expm
 
 import pennylane_sps as sps
 
@@ -83,6 +84,22 @@ def test_a_compilation_pass_does_not_make_constants_trainable():
 
     gradient = sps.stochastic_shift(qml.transforms.merge_rotations(ours(circuit)))
     assert gradient(jnp.array(0.4)) == pytest.approx(np.sin(0.8))
+
+
+def test_the_error_bar_of_few_gauss_nodes_in_each_step_of_a_product_formula():
+    def circuit(x):
+        qml.TrotterProduct(qml.H(0) + qml.Y(0), x, n=3, check_hermitian=False)
+        return qml.expval(Z(0))
+
+    def forward(x):
+        step = expm(1j * x / 3 * qml.matrix(qml.H(0))) @ expm(1j * x / 3 * qml.matrix(qml.Y(0)))
+        return 2 * abs(np.linalg.matrix_power(step, 3)[0, 0]) ** 2 - 1
+
+    qnode = ours(circuit, sampler="gauss", num_samples=6)
+    found = sps.estimate_gradient(qnode, total_shots=20_000)(pnp.array(0.3))
+    assert found.std_error < 0.1
+    expected = (forward(0.30001) - forward(0.29999)) / 2e-5
+    assert found.value == pytest.approx(expected, abs=5 * found.std_error)
 
 
 def test_the_inverse_of_a_template_inside_a_product():
