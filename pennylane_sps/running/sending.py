@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,7 @@ from ..plan.options import Options
 from ..pulses.rydberg import AnalogEvolution
 from ..simulator.folding import Folder, written_out
 from ..tapes.postprocessing import only
+from .bases import in_separate_bases
 from .dispatch import Dispatch, Read
 from .jobs import cost_of, cut, jobs_within_limits, jobs_within_memory
 from .ledger import recorded
@@ -125,6 +127,8 @@ class Sender:
         if self._simulator is None:
             # Limits apply to circuits as the device gets them: decomposed, one basis in each.
             preprocess, config = self._setup(self._device, tapes)
+            if isinstance(self._provider.plugin, qml.devices.LegacyDevice):
+                preprocess = partial(in_separate_bases, preprocess)
             parts = [self._prepared(*part, preprocess) for part in parts]
             execute = partial(_execute, config)
         else:
@@ -151,8 +155,7 @@ class Sender:
         self, tapes: Sequence[QuantumScript], combine: Callable, preprocess: Preprocess
     ) -> Prepared:
         with quietly():
-            # Copies, since a transform on the device may change the tapes that it is given.
-            whole = tuple(written_out(tape).copy() for tape in tapes)
+            whole = tuple(_expendable(written_out(tape)) for tape in tapes)
             circuits, postprocess = self._provider.prepared(whole, preprocess)
         return circuits, lambda results: combine(postprocess(results))
 
@@ -183,8 +186,19 @@ def _simulate(
     """One job on a simulator. Folding is most of the work, so it is part of the job."""
     folded, unpack = (folder or Folder(simulator))(tapes)
     preprocess, config = setup(device, folded)
-    circuits, postprocess = preprocess(tuple(folded))
+    circuits, postprocess = preprocess(tuple(_expendable(t) if t.shots else t for t in folded))
     return unpack(postprocess(device.execute(circuits, config) if circuits else ()))
+
+
+def _expendable(tape: QuantumScript) -> QuantumScript:
+    """A copy that the device may change.
+
+    A transform on it may edit the tape. To sample, PennyLane's simulators replace a measurement's
+    observable by a simplified one, which would renumber the parameters that we differentiate by.
+    """
+    copied = tape.copy(measurements=list(map(copy, tape.measurements)))
+    copied.trainable_params = tape.trainable_params
+    return copied
 
 
 def _as_program(tape: QuantumScript) -> QuantumScript:

@@ -58,6 +58,25 @@ def test_any_wires_in_any_order(name, lowering, wires, connect):
     assert np.hstack(found) == pytest.approx(np.hstack(expected), abs=0.08)
 
 
+@pytest.mark.parametrize("wires", [None, [0]])
+@pytest.mark.parametrize("shots", [4000, (4000, 4000)])
+@pytest.mark.parametrize("name", ["ionq", "qiskit.aer"])
+def test_probabilities_are_not_read_in_the_basis_of_an_observable(name, shots, wires, connect):
+    def circuit(x):
+        qml.RY(x, 0)
+        return qml.expval(X(0)), qml.probs(wires)
+
+    device = qml.device(name, 1, seed_simulator=1) if "." in name else connect(name, wires=1).device
+    qnode = ours(circuit, device, shots)
+
+    def outputs(x):
+        return pnp.hstack(qnode(x) if shots == 4000 else qnode(x)[1])
+
+    bound, cos, sin = 5 / np.sqrt(4000), np.cos(0.4), np.sin(0.4)
+    assert outputs(0.4) == pytest.approx([sin, (1 + cos) / 2, (1 - cos) / 2], abs=bound)
+    assert jacobian(outputs, 0.4) == pytest.approx([cos, -sin / 2, sin / 2], abs=bound)
+
+
 @qml.transform
 def flipped(tape):
     return [tape.copy(operations=[*tape.operations, X(0)])], lambda results: results[0]

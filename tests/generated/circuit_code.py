@@ -67,7 +67,9 @@ class Circuit:
         text = scaled(f"qml.math.sin({text})" if number.bounded else text, number.factor)
         text = f"({number.offset} + {text})" if number.offset else text
         text = text if number.parameters else repr(float(value(number, ())))
-        maker = "array" if number.parameters else "np.array"
+        # A NumPy array cannot scale an operator that was built outside from Torch's numbers.
+        is_outside = self.program.arguments == "operators" and self.program.framework == "torch"
+        maker = "array" if number.parameters or is_outside else "np.array"
         return f"({text} * {maker}({list(self.program.batch)}))" if batched else text
 
     def vector(self, numbers, batched=False):

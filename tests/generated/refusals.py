@@ -119,6 +119,14 @@ REFUSALS = [
         ),
     ),
     Refusal(
+        "closes over a traced value",
+        "or the plain phase of a drive | not with `sps.stochastic_shift(qnode)`, which refuses it",
+        lambda p: (
+            p.entry == "transform"
+            and any(gate.numbers[1].parameters for gate in p.gates if gate.kind == "rydberg")
+        ),
+    ),
+    Refusal(
         "swap",
         '| `"swap"` | twice as many | noisy too',
         lambda p: p.entry == "metric" and is_mixed(p) and p.option("method") != "swap",

@@ -102,6 +102,14 @@ def test_the_error_bar_of_few_gauss_nodes_in_each_step_of_a_product_formula():
     assert found.value == pytest.approx(expected, abs=5 * found.std_error)
 
 
+def test_a_hessian_by_the_coefficient_of_a_sampled_observable():
+    def circuit(x):
+        return qml.var(1.0 * (Z(0) @ qml.Projector([0], 1)) + x * X(0))
+
+    hessian = qml.grad(qml.grad(ours(circuit, shots=10_000, max_diff=2)))(pnp.array(0.3))
+    assert hessian == pytest.approx(2, abs=0.01)  # 2(1 − ⟨X⟩²), where ⟨X⟩ = 0 ± 0.01
+
+
 def test_the_inverse_of_a_template_inside_a_product():
     def circuit(x):
         qml.RX(x, 0)

@@ -30,7 +30,8 @@ class Aer(Provider):
     def stated(self) -> dict[str, Any]:
         is_exact = self._returns_state and self._noise_model is None
         stated = compilation(self.plugin, self.plugin.transpile_args)
-        return stated | {"default_shots": None if is_exact else _DEFAULT_SHOTS}
+        shots = None if is_exact else _DEFAULT_SHOTS
+        return stated | {"default_shots": shots, "takes_shot_vectors": False}
 
     def execute(self, circuits: Circuits, config: ExecutionConfig | None) -> Sequence[Any]:
         if not (self._returns_state and self._noise_model):
