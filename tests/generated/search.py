@@ -16,8 +16,10 @@ import conftest  # first, since it sets the precision and the threads
 
 # isort: split
 import jax
+from generated.axes import AXES
 from generated.draw import draw
 from generated.judge import judge
+from generated.program import SIMULATORS
 from generated.shrink import shrink
 
 TIME_LIMIT = 120  # seconds of CPU. Most programs take under one, and a few repeated estimates 40.
@@ -65,7 +67,10 @@ if __name__ == "__main__":
     parser.add_argument("seeds", nargs="+", type=seeds_in, help="such as 7, or 0-4999")
     parser.add_argument("--log", type=argparse.FileType("a"), default=sys.stdout)
     parser.add_argument("--shrink", action="store_true", help="make each failure plainer")
+    parser.add_argument("--plugins", action="store_true", help="draw only providers' devices")
     given = parser.parse_args()
+    if given.plugins:
+        AXES["device"] = {name: 1 for name in AXES["device"] if name not in SIMULATORS}
     logging.getLogger("jax").setLevel(logging.CRITICAL)  # it logs every refusal in a callback
     conftest.cache_aer_targets()
     seeds = [seed for span in given.seeds for seed in span]
