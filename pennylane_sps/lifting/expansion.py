@@ -233,8 +233,9 @@ class Expander:
         if not any(getattr(datum, "ndim", 0) for datum in op.data) or op.batch_size is None:
             return False
         is_new = isinstance(getattr(op, "base", op), Gate) and all(op is not old for old in tape)
-        # Devices are not consistent about keeping a batch axis of length one.
-        return is_new or op.batch_size == 1 or any(map(self.marks.keeps, op.data))
+        # Devices may lose a batch axis of length one, or drop a global phase with its batch.
+        may_vanish = op.batch_size == 1 or "GlobalPhase" in op.name
+        return is_new or may_vanish or any(map(self.marks.keeps, op.data))
 
 
 def evolutions_lifted(tape: QuantumScript, lowering: Lowering) -> QuantumScript:

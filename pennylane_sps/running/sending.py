@@ -25,11 +25,11 @@ from ..plan.options import Options
 from ..pulses.rydberg import AnalogEvolution
 from ..simulator.folding import Folder, written_out
 from ..tapes.postprocessing import only
-from .bases import in_separate_bases
 from .dispatch import Dispatch, Read
 from .jobs import cost_of, cut, jobs_within_limits, jobs_within_memory
 from .ledger import recorded
 from .pooling import pooled
+from .preprocessing import mended
 from .progress import progress_bar
 from .workers import Worker
 
@@ -127,8 +127,8 @@ class Sender:
         if self._simulator is None:
             # Limits apply to circuits as the device gets them: decomposed, one basis in each.
             preprocess, config = self._setup(self._device, tapes)
-            if isinstance(self._provider.plugin, qml.devices.LegacyDevice):
-                preprocess = partial(in_separate_bases, preprocess)
+            is_older = isinstance(self._provider.plugin, qml.devices.LegacyDevice)
+            preprocess = partial(mended, preprocess, is_older)
             parts = [self._prepared(*part, preprocess) for part in parts]
             execute = partial(_execute, config)
         else:

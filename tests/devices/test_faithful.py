@@ -77,6 +77,23 @@ def test_probabilities_are_not_read_in_the_basis_of_an_observable(name, shots, w
     assert jacobian(outputs, 0.4) == pytest.approx([cos, -sin / 2, sin / 2], abs=bound)
 
 
+def test_a_term_that_is_no_pauli_word_may_have_the_weight_0(connect):
+    qnode = ours(
+        lambda x: qml.expval(Z(0) + x * qml.H(0)), connect("braket_tasks", wires=1).device, 4000
+    )
+    assert qnode(0.0) == pytest.approx(1)
+    assert jacobian(qnode, 0.0) == pytest.approx(0.5**0.5, abs=5 / np.sqrt(4000))
+
+
+def test_a_batch_in_a_global_phase_keeps_its_axis(connect):
+    def circuit(phases):
+        qml.pow(qml.GlobalPhase(phases, wires=0), 2)
+        return qml.expval(Z(0))
+
+    qnode = ours(circuit, connect("braket_tasks", wires=1).device, 100)
+    assert qnode(np.array([0.1, 0.2, 0.3])).tolist() == [1, 1, 1]
+
+
 @qml.transform
 def flipped(tape):
     return [tape.copy(operations=[*tape.operations, X(0)])], lambda results: results[0]

@@ -211,6 +211,9 @@ class Drawing(random.Random):
         # PennyLane cannot split a variance, and its splitting drops a batch axis of length 1.
         can_split = {m.kind for m in measurements} == {"expval"} and program.batch_shape != (1,)
         barred = ["split_non_commuting"] * (not can_split)
+        # That pass reverses the time of a CommutingEvolution, whose terms here need not commute.
+        is_reversed = any(g.kind == "CommutingEvolution" and g.wrappers for g in gates)
+        barred += ["merge_rotations"] * is_reversed
         extra = self.pick("extra", barred + ["cache"] * bool(shots))  # it would repeat the shots
         return replace(
             program, measurements=tuple(measurements), only_output=only_output, extra=extra

@@ -1,25 +1,37 @@
-"""Keeping a reading of the bits apart from an observable that would rotate them first."""
+"""Mending how PennyLane splits the measurements of a tape for a plugin's device."""
 
 from typing import Any
 
+import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 
-from ..devices.providers.base import Circuits, Prepared, Preprocess
+from ..devices.providers.base import Circuits, Prepared, Preprocess, in_pauli_words
 from ..tapes.postprocessing import joined, only
 
 
-def in_separate_bases(preprocess: Preprocess, tapes: Circuits) -> Prepared:
-    """The preprocessing of an older-style device, followed by the split that it leaves out.
-
-    Such a device looks for clashes only among observables. It would read ``qml.probs`` after the
-    gates that diagonalise ``qml.expval(X)`` on the same wire, and say nothing.
-    """
-    circuits, postprocess = preprocess(tapes)
+def mended(preprocess: Preprocess, is_older: bool, tapes: Circuits) -> Prepared:
+    """The device's own preprocessing, with a step before it, and for the older interface one after."""
+    circuits, postprocess = preprocess(tuple(map(_groupable, tapes)))
+    if not is_older:
+        return circuits, postprocess
     return joined(list(map(_separated, circuits)), lambda results: postprocess(tuple(results)))
 
 
+def _groupable(tape: QuantumScript) -> QuantumScript:
+    """PennyLane fails to group a sum in which all but the Pauli words have the weight 0."""
+    sums = [mp.obs for mp in tape.measurements if isinstance(mp.obs, qml.ops.Sum)]
+    is_mixed = any(obs.pauli_rep is None for obs in sums)
+    terms = (term for obs in sums for term in obs.terms()[1])
+    return in_pauli_words(tape) if is_mixed and all(map(qml.pauli.is_pauli_word, terms)) else tape
+
+
 def _separated(circuit: QuantumScript) -> Prepared:
+    """Two circuits, if one would read bits on a wire that an observable has rotated.
+
+    PennyLane looks for clashes only among observables. It would read ``qml.probs`` after the gates
+    that diagonalise ``qml.expval(X)``, and say nothing.
+    """
     bits = [mp for mp in circuit.measurements if mp.obs is None]
     observed = [mp for mp in circuit.measurements if mp.obs is not None]
     read = {wire for mp in bits for wire in mp.wires or circuit.wires}
