@@ -11,7 +11,7 @@ from ..tapes.postprocessing import joined, only
 
 
 def mended(preprocess: Preprocess, is_older: bool, tapes: Circuits) -> Prepared:
-    """The device's own preprocessing, with a step before it, and for the older interface one after."""
+    """The device's own preprocessing, with a step before it and, if it is older, one after."""
     circuits, postprocess = preprocess(tuple(map(_groupable, tapes)))
     if not is_older:
         return circuits, postprocess
