@@ -94,6 +94,17 @@ def test_a_batch_in_a_global_phase_keeps_its_axis(connect):
     assert qnode(np.array([0.1, 0.2, 0.3])).tolist() == [1, 1, 1]
 
 
+@pytest.mark.parametrize("name", ["qiskit.aer", "qiskit_remote"])
+def test_qiskit_takes_the_adjoint_of_a_global_phase(name, connect):
+    def circuit():
+        qml.X(0)
+        qml.adjoint(qml.GlobalPhase(0.3, wires=0))
+        return qml.probs(0)
+
+    device = qml.device(name, 1) if "." in name else connect(name, wires=1).device
+    assert ours(circuit, device, 100)() == pytest.approx([0, 1])
+
+
 @qml.transform
 def flipped(tape):
     return [tape.copy(operations=[*tape.operations, X(0)])], lambda results: results[0]

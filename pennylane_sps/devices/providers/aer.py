@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 from pennylane.devices import ExecutionConfig
+from pennylane.tape import QuantumScript
 
 from ..wrappers import with_facade
-from .base import Circuits, Provider
+from .base import Circuits, Prepared, Preprocess, Provider
 
 _DEFAULT_SHOTS = 1024
 
@@ -33,6 +34,10 @@ class Aer(Provider):
         shots = None if is_exact else _DEFAULT_SHOTS
         return stated | {"default_shots": shots, "takes_shot_vectors": False}
 
+    def prepared(self, tapes: Circuits, preprocess: Preprocess) -> Prepared:
+        circuits, postprocess = preprocess(tapes)
+        return list(map(_with_plain_phases, circuits)), postprocess
+
     def execute(self, circuits: Circuits, config: ExecutionConfig | None) -> Sequence[Any]:
         if not (self._returns_state and self._noise_model):
             return super().execute(circuits, config)
@@ -50,6 +55,14 @@ class Aer(Provider):
 
     def reseed(self, seed: int) -> None:
         self.plugin.run_args = {**self.plugin.run_args, "seed_simulator": seed}
+
+
+def _with_plain_phases(circuit: QuantumScript) -> QuantumScript:
+    """The plugin accepts the adjoint of a global phase, and then crashes if it names a wire."""
+    gates = [
+        op.base.adjoint() if op.name == "Adjoint(GlobalPhase)" else op for op in circuit.operations
+    ]
+    return circuit.copy(operations=gates)
 
 
 def compilation(device: Any, transpile_args: dict[str, Any]) -> dict[str, Any]:
