@@ -49,7 +49,7 @@ def test_a_wheel_and_a_git_url_run_the_quickstart_with_no_extras(tmp_path):
     script = shutil.copy(ROOT / "demos" / "quickstart.py", tmp_path)
     for source in (wheel, f"git+{ROOT.as_uri()}"):
         run(python, "-m", "pip", "install", "--no-compile", source)
-        assert "Shots spent" in run(python, script, cwd=tmp_path)
+        assert "Spent:" in run(python, script, cwd=tmp_path)
         code = f"import sys, pennylane_sps as s; print({HEAVY} & set(sys.modules), s.__file__)"
         assert run(python, "-c", code, cwd=tmp_path).startswith(f"set() {tmp_path}")
         run(python, "-m", "pip", "uninstall", "--yes", "pennylane-sps")
