@@ -105,6 +105,19 @@ def test_qiskit_takes_the_adjoint_of_a_global_phase(name, connect):
     assert ours(circuit, device, 100)() == pytest.approx([0, 1])
 
 
+@pytest.mark.parametrize("gate", [qml.CH, qml.ISWAP])
+@pytest.mark.parametrize("name", ["qiskit.aer", "qiskit_remote"])
+def test_qiskit_translates_a_gate_beside_a_matrix(name, gate, connect):
+    def circuit(x):
+        qml.evolve(X(0) + x * Z(0) @ X(1), 1.0)
+        qml.Toffoli([2, 1, 0])
+        gate([0, 1])
+        return qml.probs([0, 1])
+
+    device = qml.device(name, 3, seed_simulator=1) if "." in name else connect(name, wires=3).device
+    assert ours(circuit, device, 4000)(0.6) == pytest.approx(stock(circuit)(0.6), abs=0.04)
+
+
 @qml.transform
 def flipped(tape):
     return [tape.copy(operations=[*tape.operations, X(0)])], lambda results: results[0]

@@ -8,6 +8,7 @@ import numpy as np
 from pennylane.devices import ExecutionConfig
 from pennylane.tape import QuantumScript
 
+from ...host.recording import quietly
 from ..wrappers import with_facade
 from .base import Circuits, Prepared, Preprocess, Provider
 
@@ -36,7 +37,7 @@ class Aer(Provider):
 
     def prepared(self, tapes: Circuits, preprocess: Preprocess) -> Prepared:
         circuits, postprocess = preprocess(tapes)
-        return list(map(_with_plain_phases, circuits)), postprocess
+        return list(map(without_crashing_gates, circuits)), postprocess
 
     def execute(self, circuits: Circuits, config: ExecutionConfig | None) -> Sequence[Any]:
         if not (self._returns_state and self._noise_model):
@@ -57,12 +58,19 @@ class Aer(Provider):
         self.plugin.run_args = {**self.plugin.run_args, "seed_simulator": seed}
 
 
-def _with_plain_phases(circuit: QuantumScript) -> QuantumScript:
-    """The plugin accepts the adjoint of a global phase, and then crashes if it names a wire."""
-    gates = [
-        op.base.adjoint() if op.name == "Adjoint(GlobalPhase)" else op for op in circuit.operations
-    ]
-    return circuit.copy(operations=gates)
+def without_crashing_gates(circuit: QuantumScript) -> QuantumScript:
+    """The circuit with equal gates in place of those that the plugin accepts and then fails on.
+
+    It cannot place the adjoint of a global phase on a wire. Qiskit 2.3 panics if it must translate
+    ``CH`` or ``ISWAP`` for Aer in a circuit that holds a matrix.
+    """
+    names = {op.name for op in circuit.operations}
+    opened = {"Adjoint(GlobalPhase)", *(("CH", "ISWAP") if "QubitUnitary" in names else ())}
+    if names.isdisjoint(opened):
+        return circuit
+    with quietly():
+        parts = [op.decomposition() if op.name in opened else [op] for op in circuit.operations]
+    return circuit.copy(operations=[op for part in parts for op in part])
 
 
 def compilation(device: Any, transpile_args: dict[str, Any]) -> dict[str, Any]:

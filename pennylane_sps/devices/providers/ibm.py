@@ -15,7 +15,7 @@ from pennylane.tape import QuantumScript
 
 from ..failures import Failed
 from ..wrappers import lineage
-from .aer import compilation, simulator_seed
+from .aer import compilation, simulator_seed, without_crashing_gates
 from .base import Circuits, Prepared, Preprocess, Provider, measured, on_qubits, track
 from .ibm_estimator import can_estimate, is_pauli, request_for
 from .ibm_noise import GateErrors
@@ -74,7 +74,7 @@ class Ibm(Provider):
                 stacklevel=2,
             )
         qubits = self._qubits
-        return [on_qubits(circuit, qubits) for circuit in circuits], postprocess
+        return [on_qubits(without_crashing_gates(one), qubits) for one in circuits], postprocess
 
     def _is_estimated(self, circuit: QuantumScript) -> bool:
         return can_estimate(circuit) if self._mitigates else is_pauli(circuit)
