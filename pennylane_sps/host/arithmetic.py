@@ -105,6 +105,8 @@ def _init_hamiltonian(
         except (TypeError, ValueError, RuntimeError):  # those of JAX, autograd and Torch
             coeffs = stacked(coeffs)
             marks.unsupported([coeffs])
+        if owner() == "ours" and arrays.framework(*coeffs) == "jax":
+            coeffs = stacked(coeffs)  # traced or not, since the transform matches the two by index
     original(op, coeffs, *args, **kwargs)
 
 

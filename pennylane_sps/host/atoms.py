@@ -63,7 +63,11 @@ def _interaction(
     max_distance: float = np.inf,
 ) -> HardwareHamiltonian:
     """PennyLane measures the distances of the atoms with NumPy, which no framework can follow."""
-    if not (trained := list(filter(arrays.is_traced, trained_in(register)))):
+    # The transform matches a traced JAX circuit with an untraced one, so both must be built alike.
+    trained = [
+        x for x in trained_in(register) if arrays.is_traced(x) or arrays.framework(x) == "jax"
+    ]
+    if not trained:
         return original(register, wires, interaction_coeff, max_distance)
     marks.unsupported(trained)
     with quietly():  # any positions give the operators, one for each pair

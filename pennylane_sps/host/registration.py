@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import pennylane as qml
+from pennylane.tape import QuantumScript
 
 from .. import arrays
 from . import calls, coefficients, construction, measuring, pickling
@@ -138,14 +139,26 @@ def _trace_by_public_jax() -> None:
             return original(qnode, argnums, program, args, kwargs)
         import jax
 
-        found: list[list] = []
+        found: list[QuantumScript] = []
 
         def build(chosen: dict) -> None:
             merged = [chosen.get(index, arg) for index, arg in enumerate(args)]
             tape = qml.workflow.construct_tape(qnode, level=0)(*merged, **kwargs)
-            tapes, _ = program((tape,))
-            found.extend(part.get_parameters(trainable_only=False) for part in tapes)
+            found[:] = program((tape,))[0]
 
-        chosen = {index: args[index] for index in argnums}
+        build({})
+        untraced, chosen = _layout(found), {index: args[index] for index in argnums}
         jax.jvp(build, (chosen,), (chosen,))
-        return tuple(found)  # PennyLane only asks which of them are tracers
+        if _layout(found) != untraced:
+            raise ValueError(
+                "The circuit has other gates or parameters when JAX traces its arguments, so "
+                "sps.stochastic_shift(qnode) cannot tell which parameters are trained. Use "
+                'jax.grad or jax.jacobian with diff_method="stochastic-shift".'
+            )
+        # PennyLane asks which of these are tracers, and marks those indices on the untraced tapes.
+        return tuple(tape.get_parameters(trainable_only=False) for tape in found)
+
+
+def _layout(tapes: Sequence[QuantumScript]) -> list[list[tuple[str, int]]]:
+    """For each parameter of each tape, the name of its operator and its place in that."""
+    return [[(info["op"].name, info["p_idx"]) for info in tape.par_info] for tape in tapes]

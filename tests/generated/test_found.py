@@ -110,6 +110,37 @@ def test_a_hessian_by_the_coefficient_of_a_sampled_observable():
     assert hessian == pytest.approx(2, abs=0.01)  # 2(1 − ⟨X⟩²), where ⟨X⟩ = 0 ± 0.01
 
 
+@pytest.mark.slow
+def test_the_transform_under_jax_of_a_list_of_plain_and_traced_coefficients():
+    import jax.numpy as jnp
+
+    def circuit(x):
+        qml.evolve(qml.Hamiltonian([0.2, 0.3, 0.4, x], [Z(1), X(1), Z(2), X(0)]), 1.0)
+        qml.RX(0.5, 0)
+        return qml.expval(Z(0))
+
+    def changing(x):
+        if hasattr(x, "tangent"):
+            qml.RY(0.0, 0)
+        return circuit(x)
+
+    assert sps.stochastic_shift(ours(circuit))(jnp.array(0.3)) == pytest.approx(-2 * np.sin(1.1))
+    with pytest.raises(ValueError, match="other gates or parameters"):
+        sps.stochastic_shift(ours(changing))(jnp.array(0.3))
+
+
+@pytest.mark.slow
+def test_the_transform_under_jax_of_the_position_of_an_atom():
+    import jax.numpy as jnp
+
+    def circuit(distance):
+        atoms = qml.pulse.rydberg_interaction([[0, 0], [0, distance]])
+        qml.evolve(atoms + qml.pulse.rydberg_drive(qml.pulse.constant, 0.0, 0.5, [0, 1]))([1.0], 1)
+        return qml.expval(Z(0))
+
+    assert sps.stochastic_shift(ours(circuit))(jnp.array(8.0)) == pytest.approx(0.1993, abs=1e-4)
+
+
 def test_the_inverse_of_a_template_inside_a_product():
     def circuit(x):
         qml.RX(x, 0)
