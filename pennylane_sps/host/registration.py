@@ -156,7 +156,13 @@ def _trace_by_public_jax() -> None:
                 'jax.grad or jax.jacobian with diff_method="stochastic-shift".'
             )
         # PennyLane asks which of these are tracers, and marks those indices on the untraced tapes.
-        return tuple(tape.get_parameters(trainable_only=False) for tape in found)
+        return tuple(map(_trained_values, found))
+
+
+def _trained_values(tape: QuantumScript) -> list[Any]:
+    """All the parameters, with 0 for those that are not trained: under jit they are tracers too."""
+    values, trained = tape.get_parameters(trainable_only=False), set(tape.trainable_params)
+    return [value if index in trained else 0.0 for index, value in enumerate(values)]
 
 
 def _layout(tapes: Sequence[QuantumScript]) -> list[list[tuple[str, int]]]:

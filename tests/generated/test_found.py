@@ -141,6 +141,18 @@ def test_the_transform_under_jax_of_the_position_of_an_atom():
     assert sps.stochastic_shift(ours(circuit))(jnp.array(8.0)) == pytest.approx(0.1993, abs=1e-4)
 
 
+@pytest.mark.slow
+def test_the_jitted_transform_of_an_imaginary_coefficient():
+    import jax
+
+    def circuit(x):
+        qml.pow(qml.exp(-1j * (x * X(0))), 2)
+        return qml.expval(Z(0))
+
+    gradient = jax.jit(sps.stochastic_shift(ours(circuit)))
+    assert gradient(jax.numpy.array(0.3)) == pytest.approx(-4 * np.sin(1.2))
+
+
 def test_the_inverse_of_a_template_inside_a_product():
     def circuit(x):
         qml.RX(x, 0)
