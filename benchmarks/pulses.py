@@ -1,9 +1,9 @@
 """The speed of pulse gradients beside backpropagation: ``python -m benchmarks.pulses``.
 
 Every gradient is jitted, runs on ``default.qubit`` without shots, and is checked against the
-sensitivity equations, integrated by SciPy. Times are those of the processor, on all threads.
-``--baseline DIRECTORY`` also times the default rule of another checkout of this package, in a
-process of its own.
+sensitivity equations, integrated by SciPy. Times are by the clock, because the processor's time on
+other threads is counted too coarsely for a call of a millisecond. ``--baseline DIRECTORY`` also
+times the default rule of another checkout of this package, in a process of its own.
 """
 
 import argparse
@@ -152,9 +152,9 @@ def timing(case, repeats, diff_method="stochastic-shift", **options):
     with qml.Tracker(device) as tracker:
         for call in range(1 + repeats):
             parameters = [array * (1 + 1e-3 * call) for array in case.parameters]
-            start = time.process_time()
+            start = time.perf_counter()
             found.append(jax.block_until_ready(gradient(parameters)))
-            seconds.append(time.process_time() - start)
+            seconds.append(time.perf_counter() - start)
             tracker.active = False  # counting is slow, and the first call is enough
     circuits = tracker.totals["executions"]
     return Timing(
@@ -189,7 +189,7 @@ def measure(name, baseline):
         along = direction @ timed.gradient
         if method in ("`Auto`", "default rule"):
             check(along, expected, 1e-8 * max(1, abs(expected)), f"{method} on {name}")
-        times = f"{timed.first:.2f} s", f"{timed.warm:.3f} s"
+        times = f"{timed.first:.2f} s", f"{1e3 * timed.warm:.1f} ms"
         print_row(name, method, *times, f"{timed.circuits:,}", f"{abs(along - expected):.0e}")
     return case, found
 
