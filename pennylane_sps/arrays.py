@@ -138,6 +138,11 @@ def reassembled(value: Tensor) -> Tensor:
     return autograd.numpy.array(value.tolist()) if is_traced_inside else value
 
 
+def finite_or_zero(values: Any) -> np.ndarray:
+    """Plain numbers, with 0 in place of each that is NaN or infinite."""
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
 def like(array: Tensor, other: Tensor) -> Tensor:
     """The array in a form that can be combined with ``other``."""
     if framework(other) == "torch" and framework(array) != "torch":

@@ -1,5 +1,6 @@
 """Checks of the values of options."""
 
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -29,3 +30,12 @@ def check_size(name: str, value: Any) -> None:
     is_number = is_integer(value) or isinstance(value, float | np.floating)
     if value is not None and not (is_number and 0 < value < np.inf):
         raise ValueError(f"{name}={value!r} is not valid. Give a positive number.")
+
+
+def check_executor(executor: object) -> None:
+    """Refuse an ``executor`` that is neither None nor of the standard library's kind."""
+    if not (executor is None or isinstance(executor, Executor)):
+        raise ValueError(
+            f"executor={executor!r} is not a concurrent.futures.Executor. For a Dask client, pass "
+            "client.get_executor()."
+        )

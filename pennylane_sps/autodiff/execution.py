@@ -123,10 +123,11 @@ class Execution:
     def check(self, parameters: Parameters) -> None:
         """Refuse now, before any shot is spent, whatever stands in the way of this Jacobian."""
         form = self._form(is_traced=False)
+        limits_depth = any(parameters) and provider_of(self.runner.device).limits_depth
         for number, indices in enumerate(parameters):
             if indices:
                 self._plan(number, indices, form)
-            if indices and provider_of(self.runner.device).limits_depth:
+            if indices and limits_depth:
                 drawn = self._unsent[number, indices, form] = self._draw(number, indices, form)
                 self.runner.check(drawn[0])
 

@@ -12,22 +12,22 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..host.recording import quietly
+from .wrappers import transform_layers
 
 _PROBED_WIRES = 8  # at a time
 
 
 def check_gates_can_be_added(device: Any, wires: Sequence[Hashable], purpose: str) -> None:
     """Refuse a device with such a transform. One that only compiles is fine."""
-    while hasattr(type(device), "original_device"):
+    for layer in transform_layers(device):
         groups = (wires[k : k + _PROBED_WIRES] for k in range(0, len(wires), _PROBED_WIRES))
         with quietly():
-            if any(_alters(device, list(group)) for group in groups):
+            if any(_alters(layer, list(group)) for group in groups):
                 raise ValueError(
-                    f"The transform {device.transform} on the device changes what a circuit "
+                    f"The transform {layer.transform} on the device changes what a circuit "
                     f"computes, and would also act on the gates that are added {purpose}. Apply it "
                     "to the QNode instead of the device."
                 )
-        device = device.original_device
 
 
 def _alters(device: Any, wires: list[Hashable]) -> bool:

@@ -9,6 +9,7 @@ import pennylane as qml
 from .analog import Analog
 from .providers.ibm_noise import GateErrors
 from .providers.lookup import provider_of
+from .wrappers import transform_layers
 
 _DOUBLE, _SINGLE = 1e-13, 1e-6
 
@@ -61,11 +62,8 @@ def capabilities_of(device: Any) -> Capabilities:
 
 def adds_noise(device: Any) -> bool:
     """Whether ``qml.add_noise`` or ``qml.noise.insert`` was applied to the device itself."""
-    while hasattr(type(device), "original_device"):
-        if device.transform in (qml.add_noise, qml.noise.insert):
-            return True
-        device = device.original_device
-    return False
+    noisy = qml.add_noise, qml.noise.insert
+    return any(layer.transform in noisy for layer in transform_layers(device))
 
 
 def _rounding_error(device: Any) -> float:

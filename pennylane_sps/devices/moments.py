@@ -65,5 +65,10 @@ class Moments(SampleMeasurement):
         return np.concatenate([means @ self.weights, errors.swapaxes(-1, -2) @ errors], axis=-2)
 
     def process_counts(self, counts: dict, wire_order: Wires) -> np.ndarray:
-        outcomes = np.array([[int(bit) for bit in outcome] for outcome in counts])
-        return self.process_samples(outcomes.repeat(list(counts.values()), axis=0), wire_order)
+        return self.process_samples(bits_of(counts), wire_order)
+
+
+def bits_of(counts: dict[str, int]) -> np.ndarray:
+    """A row of bits for each shot, from the counts of the outcomes."""
+    outcomes = np.array([[int(bit) for bit in outcome] for outcome in counts])
+    return outcomes.repeat(list(counts.values()), axis=0)

@@ -1,14 +1,22 @@
 """A plugin's device, and the transforms and the facade that PennyLane puts around it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import pennylane as qml
 
 
+def transform_layers(device: Any) -> Iterator[Any]:
+    """From the outside in, the wrapper that each transform has put around the device."""
+    while hasattr(type(device), "original_device"):
+        yield device
+        device = device.original_device
+
+
 def untransformed(device: Any) -> Any:
     """The device without the transforms that were applied to it, which only preprocess."""
-    while hasattr(type(device), "original_device"):
-        device = device.original_device
+    for layer in transform_layers(device):
+        device = layer.original_device
     return device
 
 

@@ -1,6 +1,6 @@
 """Measuring the values of a cost's own circuits, with the noise that they carry."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -9,6 +9,7 @@ import numpy as np
 from pennylane.tape import QuantumScript
 from scipy.sparse import csr_array
 
+from .. import arrays
 from ..devices.billing import Dealt
 from ..devices.capabilities import capabilities_of
 from ..host.recording import quietly
@@ -61,7 +62,7 @@ class Forward:
         recording = self.recording
         if recording.selection is not None:
             return recording.selection
-        slopes = np.nan_to_num(recording.slopes(recording.stand_ins()), posinf=0, neginf=0)
+        slopes = arrays.finite_or_zero(recording.slopes(recording.stand_ins()))
         scales = np.where((deviations := recording.gathered("deviations")) > 0, deviations, np.inf)
         largest = np.abs(slopes * deviations).max() or 1.0
         slopes[0] += 0.01 * largest / scales * np.cos(np.arange(recording.size))
@@ -75,9 +76,9 @@ class Forward:
         )
 
     def weights_by_run(self, weights: Weights) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each run, what `weights_on` gives for its circuit."""
-        weights = weights.tocsc() if isinstance(weights, csr_array) else weights
-        blocks = {circuit: weights_on(circuit, weights) for circuit in self.recording.circuits}
+        """For each run, the sums and the weights that `weights_on` gives for its circuit."""
+        found = weights_on(self.recording.circuits, weights)
+        blocks = {circuit: (rows, block) for circuit, rows, block in found}
         return [blocks[circuit] for circuit, _ in self.runs]
 
     def dealt(self, total: int, deviations: np.ndarray) -> np.ndarray:
@@ -118,14 +119,22 @@ class Forward:
         return Share(mean, np.zeros((0, quantities.size)), 0)
 
 
-def weights_on(circuit: Circuit, weights: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The sums that hold some of a circuit's quantities, and their weights: (sums, quantities)."""
-    block = weights[:, circuit.places]
-    if isinstance(block, np.ndarray):
-        rows = np.flatnonzero(block.any(axis=1))
-        return rows, block[rows]
-    rows = np.unique(block.nonzero()[0])
-    return rows, block[rows].toarray()
+def weights_on(
+    circuits: Iterable[Circuit], weights: Weights
+) -> Iterator[tuple[Circuit, np.ndarray, np.ndarray]]:
+    """Each circuit, the sums that hold some of its quantities, and their weights on those.
+
+    The weights have the shape (sums, quantities).
+    """
+    by_column = weights.tocsc() if isinstance(weights, csr_array) else weights
+    for circuit in circuits:
+        block = by_column[:, circuit.places]
+        if isinstance(block, np.ndarray):
+            rows = np.flatnonzero(block.any(axis=1))
+            yield circuit, rows, block[rows]
+        else:
+            rows = np.unique(block.nonzero()[0])
+            yield circuit, rows, block[rows].toarray()
 
 
 @dataclass(frozen=True)

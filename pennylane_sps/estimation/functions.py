@@ -16,7 +16,7 @@ import pennylane as qml
 
 from ..arrays import fingerprint
 from ..autodiff.constants import not_constant
-from ..checks import check_choice, check_count, check_size
+from ..checks import check_choice, check_count, check_executor, check_size
 from ..plan.arguments import Argnum, Arguments, leaves_of, map_leaves
 from ..plan.conditions import check_shots
 from ..plan.seeding import identify
@@ -48,11 +48,7 @@ class _OnBudget(ABC, Generic[Estimate]):
     def __post_init__(self) -> None:
         check_count("total_shots", self.total_shots)
         check_size("precision", self.precision)
-        if not (self.executor is None or isinstance(self.executor, Executor)):
-            raise ValueError(
-                f"executor={self.executor!r} is not a concurrent.futures.Executor. For a Dask "
-                "client, pass client.get_executor()."
-            )
+        check_executor(self.executor)
 
     @abstractmethod
     def _recording(self, args: tuple, kwargs: dict) -> Recording:

@@ -9,12 +9,12 @@ from .costs.recordings import Recording
 from .error_bars import widening
 from .estimators import ESTIMATORS, Estimator
 from .experiment import Experiment
-from .forward import Forward, Weights, bill
+from .forward import Forward, Weights
 from .lab import Lab
 from .problem import Problem, plan_circuits
 from .result import Cost
 from .tasks import FlatEstimate, Task
-from .values import deepest
+from .values import bill_of_stages
 from .weighing import Weighed, Weigher
 
 _UNEVEN = 2.0  # times an equal share of the shots, past which an argument is planned for anew
@@ -129,8 +129,7 @@ class GradientTask(Task):
                 first = weigher.pilot_shots(shots, self._spare_circuits(shots, max_circuits))
                 stages = [] if first is None else [first]
                 stages.append(weigher.main_shots(shots, first, None, deepcopy(lab.rng)))
-            bills += [bill([weigher.forward], [stage], lab) for stage in stages]
-            bills.append(Cost(0, 0, 0, deepest(weigher.forward)))
+            bills.append(bill_of_stages(weigher.forward, stages, lab))
             shots = shots and shots - Cost.total(bills).total_shots
             max_circuits -= sum(map(np.count_nonzero, stages))
         experiment = self._experiment(self._prior, shots, max_circuits)

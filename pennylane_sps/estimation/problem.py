@@ -15,7 +15,6 @@ import numpy as np
 import pennylane as qml
 from pennylane.measurements import VarianceMP
 from pennylane.wires import Wires
-from scipy.sparse import csr_array
 
 from ..algebra.polynomial import word_operator
 from ..devices.capabilities import capabilities_of
@@ -132,9 +131,7 @@ def _blocks(
     circuits: list[Circuit], weights: Weights
 ) -> Iterator[tuple[Circuit, np.ndarray, np.ndarray]]:
     """Each circuit that has some weight, with the rows that it feeds and their weights on it."""
-    weights = weights.tocsc() if isinstance(weights, csr_array) else weights
-    for circuit in circuits:
-        rows, block = weights_on(circuit, weights)
+    for circuit, rows, block in weights_on(circuits, weights):
         if rows.size:
             yield circuit, rows, block
 

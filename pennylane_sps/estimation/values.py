@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .. import arrays
 from ..devices.capabilities import capabilities_of
 from ..evolutions.counting import two_qubit_gates
 from .costs.recordings import Check, Recording
@@ -78,7 +79,13 @@ def check_finite(numbers: np.ndarray, what: str) -> None:
         )
 
 
-def deepest(forward: Forward) -> int:
+def bill_of_stages(forward: Forward, stages: list[np.ndarray], lab: Lab) -> Cost:
+    """What measuring the values would spend, with these shots for the runs of each stage."""
+    bills = [bill([forward], [stage], lab) for stage in stages]
+    return Cost.total([*bills, Cost(0, 0, two_qubit_gates=_deepest(forward))])
+
+
+def _deepest(forward: Forward) -> int:
     """The two-qubit gates of the deepest circuit that measures the values."""
     counts = {
         circuit: two_qubit_gates(circuit.tape.operations, capabilities_of(circuit.device))
@@ -138,8 +145,7 @@ class ValueTask(Task):
             stages.append(
                 main_shots(forward, shots - int(np.sum(stages)), forward.deviations, pilot)
             )
-        bills = [bill([forward], [stage], self._lab) for stage in stages]
-        return Cost.total([*bills, Cost(0, 0, 0, deepest(forward))])
+        return bill_of_stages(forward, stages, self._lab)
 
     def run(self, shots: int | None, max_circuits: int) -> FlatEstimate:
         forward, lab = self._forward, self._lab
@@ -171,7 +177,7 @@ class ValueTask(Task):
         sides = [
             recording.slopes(pilot.inside + np.clip(size * change, -room, room)) for size in (1, -1)
         ]
-        return np.nan_to_num(np.concatenate(sides), posinf=0, neginf=0)
+        return arrays.finite_or_zero(np.concatenate(sides))
 
     def finished(self) -> list[FlatEstimate]:
         return self._finished

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import arrays
 from .costs.recordings import Check, Derivatives
 from .forward import Forward, Samples, Weights
 from .lab import Lab
@@ -107,7 +108,7 @@ class Weigher:
         # Three standard errors of the pilot, so that a kink within its reach is seen.
         reach = 3 / np.sqrt(pilot.total_shots / forward.num_circuits) if pilot else np.inf
         responses = self._responses(centre, min(reach, 0.25), rng)
-        second = forward.expected(_finite(weights) * self._efforts).sum()
+        second = forward.expected(arrays.finite_or_zero(weights) * self._efforts).sum()
         return (pilot.deviations if pilot else forward.expected)(responses), second
 
     def _responses(self, centre: np.ndarray, reach: float, rng: np.random.Generator) -> np.ndarray:
@@ -129,7 +130,7 @@ class Weigher:
             # How ∂L/∂θ moves is known only for the probe as a whole.
             moved = np.linalg.norm(above.by_arguments - below.by_arguments) / 2
             rows.append(moved * np.sign(change[None]) / np.linalg.norm(change))
-        return _finite(np.concatenate(rows))
+        return arrays.finite_or_zero(np.concatenate(rows))
 
     def run(self, shots: int | None, spare_circuits: int, lab: Lab) -> Weighed:
         """Measure the values, within a budget for both stages."""
@@ -176,7 +177,3 @@ class Weigher:
 
 def _side_by_side(derivatives: Derivatives) -> np.ndarray:
     return np.hstack([derivatives.by_arguments, derivatives.by_values])
-
-
-def _finite(weights: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(weights, posinf=0, neginf=0)

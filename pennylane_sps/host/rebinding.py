@@ -18,7 +18,8 @@ def with_data(op: Operator, data: Sequence[Tensor]) -> Operator:
     """
     if isinstance(op, qml.ops.Conditional):
         return qml.ops.Conditional(op.meas_val, with_data(op.base, data))
-    if _is_block_encoding(op):  # PennyLane would copy its norm, which may be a traced value
+    # PennyLane would copy the norm of a block encoding, which may be a traced value.
+    if isinstance(unwrapped(op)[0], qml.BlockEncode):
         return qml.pytrees.unflatten(data, qml.pytrees.flatten(op)[1])
     rebound = qml.ops.functions.bind_new_parameters(op, data)
     _forget_batch_size(rebound)
@@ -32,10 +33,13 @@ def reassembled(op: Operator) -> Operator:
     return op if all(map(operator.is_, data, given)) else with_data(op, data)
 
 
-def _is_block_encoding(op: Operator) -> bool:
-    while isinstance(op, qml.ops.Adjoint | qml.ops.Controlled | qml.ops.Pow):
+def unwrapped(op: Operator) -> tuple[Operator, list[Operator]]:
+    """The gate under any adjoints, powers and controls, and those from the inside out."""
+    wrappers: list[Operator] = []
+    while isinstance(op, qml.ops.Adjoint | qml.ops.Pow | qml.ops.Controlled):
+        wrappers.insert(0, op)
         op = op.base
-    return isinstance(op, qml.BlockEncode)
+    return op, wrappers
 
 
 def _forget_batch_size(op: Operator) -> None:

@@ -14,6 +14,7 @@ from ..algebra.exponent import Exponent
 from ..algebra.polynomial import Expression, Polynomial
 from ..algebra.reader import Flag, Marks, Reader
 from ..evolutions.unitary import PauliEvolution
+from ..host.rebinding import unwrapped
 from ..kernels import pauli
 from ..lowering.choice import Lowering, check_dense
 from .lindblad import LindbladEvolution, lift_lindblad
@@ -26,7 +27,6 @@ _STATIC = (
     qml.TrotterProduct,
     qml.SpecialUnitary,
 )
-_WRAPPERS = (qml.ops.Adjoint, qml.ops.Pow, qml.ops.Controlled)
 
 Stretches = list[tuple[int, float]]
 
@@ -38,19 +38,10 @@ class Lifted(NamedTuple):
     flags: list[bool]
 
 
-def _unwrap(op: Operator) -> tuple[Operator, list[Operator]]:
-    """The innermost gate, and its wrappers from the inside out."""
-    wrappers: list[Operator] = []
-    while isinstance(op, _WRAPPERS):
-        wrappers.insert(0, op)
-        op = op.base
-    return op, wrappers
-
-
 def is_evolution(op: Operator) -> bool:
     """Whether `lift` takes the operation: an evolution, under any adjoints, powers and controls."""
     kinds = (*_STATIC, LindbladEvolution, qml.pulse.ParametrizedEvolution)
-    return isinstance(_unwrap(op)[0], kinds)
+    return isinstance(unwrapped(op)[0], kinds)
 
 
 def lift(op: Operator, flags: Sequence[Flag], marks: Marks, lowering: Lowering) -> Lifted:
@@ -62,7 +53,7 @@ def lift(op: Operator, flags: Sequence[Flag], marks: Marks, lowering: Lowering) 
         marks: decides about the values that have no flag.
         lowering: what the device is to receive.
     """
-    core, wrappers = _unwrap(op)
+    core, wrappers = unwrapped(op)
     if isinstance(core, qml.pulse.ParametrizedEvolution):
         return Lifted(*lift_pulse(core, wrappers, flags, marks, lowering))
     if isinstance(core, LindbladEvolution):

@@ -13,6 +13,7 @@ from pennylane.operation import Operator
 from .. import arrays
 from ..algebra.reader import Marks
 from ..arrays import Tensor
+from ..host.rebinding import unwrapped
 from ..underivable import refusing_gradient
 from . import orbitals, recognise
 
@@ -43,9 +44,7 @@ def hides_batch(op: Operator) -> bool:
 
     A template that does not declare the dimensions of its parameters takes any as one input.
     """
-    core = op
-    while isinstance(core, qml.ops.Adjoint | qml.ops.Controlled | qml.ops.Pow):
-        core = core.base
+    core, _ = unwrapped(op)
     if isinstance(core, qml.ops.Prod):  # it does not say which of its parameters hold the batch
         return op.batch_size is not None or any(map(hides_batch, core.operands))
     is_undeclared = type(core).ndim_params is Operator.ndim_params and op.batch_size is None

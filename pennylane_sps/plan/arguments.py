@@ -31,13 +31,20 @@ def leaves_of(tree: Any) -> list[Tensor]:
     return found
 
 
+def flat_numbers(tree: Any) -> np.ndarray:
+    """The entries of nested arrays of any framework, as one plain vector."""
+    parts = [np.ravel(arrays.to_numpy(leaf)) for leaf in leaves_of(tree)]
+    return np.concatenate(parts).astype(float)
+
+
 class Arguments:
     """The arguments to differentiate, laid out as one flat vector of columns."""
 
     def __init__(self, args: tuple, argnum: Argnum) -> None:
         refuse_compilation()
         self.args = args
-        self.framework = arrays.framework(*(x for x in leaves_of(args) if hasattr(x, "dtype")))
+        tensors = [leaf for leaf in leaves_of(args) if hasattr(leaf, "dtype")]
+        self.framework = arrays.framework(*tensors)
         if argnum is None and self.framework == "jax":
             argnum = 0
         elif argnum is None:
@@ -60,15 +67,12 @@ class Arguments:
         self.leaves = leaves_of(self.chosen)
         if any(map(arrays.is_complex, self.leaves)):
             raise ValueError("The arguments to differentiate must be real. Pass two real parts.")
-        tensors = [leaf for leaf in leaves_of(args) if hasattr(leaf, "dtype")]
         if self.framework != "torch" and any(map(arrays.is_traced, tensors)):
             raise not_differentiable()
         self.shapes = [qml.math.shape(leaf) for leaf in self.leaves]
         self.edges = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
         self.size = int(self.edges[-1])
-        self.flat = np.concatenate([np.ravel(arrays.to_numpy(x)) for x in self.leaves]).astype(
-            float
-        )
+        self.flat = flat_numbers(self.leaves)
 
     def spans(self) -> list[slice]:
         return [slice(low, high) for low, high in pairwise(self.edges)]

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import arrays
 from ..arrays import Tensor
 from ..kernels.envelope import Envelope, margin
 from .interpreter import Interpreter
@@ -142,7 +143,7 @@ def _is_passing(before: _Probe, after: _Probe, place: int, switch: int, near: fl
 
 def _sizes(before: _Probe, after: _Probe, widths: np.ndarray) -> np.ndarray:
     """The change of each height, or 0 where the slopes beside a corner or rounding explain it."""
-    rates = np.abs(np.nan_to_num([before.height_rates, after.height_rates], posinf=0, neginf=0))
+    rates = np.abs(arrays.finite_or_zero([before.height_rates, after.height_rates]))
     heights = np.abs([before.heights, after.heights])
     explained = (2 * widths[:, None] * rates + _ROUNDING * heights).sum(axis=0)
     sizes = after.heights - before.heights

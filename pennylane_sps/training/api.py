@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import check_size
+from ..checks import check_executor, check_size
 from ..devices.billing import CIRCUIT_COST
 from ..plan.arguments import Arguments
 from ..plan.options import Options
@@ -116,8 +116,7 @@ def _check_arguments(
         raise TypeError(f"callback={callback!r} is not a function. It gets a MinimizeResult.")
     if not (checkpoint is None or isinstance(checkpoint, str | os.PathLike)):
         raise TypeError(f'checkpoint={checkpoint!r} is not a path. Give one such as "run.json".')
-    if not (executor is None or isinstance(executor, Executor)):
-        raise ValueError(f"executor={executor!r} is not a concurrent.futures.Executor.")
+    check_executor(executor)
 
 
 def _arguments_of(x0: Any) -> Arguments:

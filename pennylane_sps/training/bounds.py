@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from .. import arrays
-from ..plan.arguments import Arguments, leaves_of, map_leaves
+from ..plan.arguments import Arguments, flat_numbers, map_leaves
 
 _SINGLE_PRECISION = 1e-6  # by which a start may miss a bound that it was meant to lie on
 
@@ -84,8 +84,7 @@ def _inward(limits: np.ndarray, sign: int, arguments: Arguments) -> np.ndarray:
     """Limits that the precision of the user's arrays can hold, so that rounding passes none."""
 
     def rounded(values: np.ndarray) -> np.ndarray:
-        leaves = leaves_of(arguments.gradient(values))
-        return np.concatenate([np.ravel(arrays.to_numpy(leaf)) for leaf in leaves]).astype(float)
+        return flat_numbers(arguments.gradient(values))
 
     nearest = rounded(limits)
     is_outside = sign * nearest < sign * limits

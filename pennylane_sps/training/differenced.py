@@ -13,7 +13,7 @@ import pennylane as qml
 from .. import arrays
 from ..arrays import Tensor
 from ..estimation.costs.interception import answering
-from ..estimation.costs.recordings import Recording
+from ..estimation.costs.recordings import NEAR_CENTRE, Recording
 from ..estimation.probes import room_around
 from ..plan.arguments import Arguments, leaves_of, map_leaves
 from .recorded import RecordedCost
@@ -89,7 +89,8 @@ class DifferencedCost(RecordedCost):
                 raise ValueError("The cost calls more QNodes there than at x0.")
             like = self.first.calls[len(calls)]
             calls.append((qnode, map_leaves(_copied, (args, kwargs))))
-            return like.built.result([block.result(block.stand_ins(0.1)) for block in like.blocks])
+            results = [block.result(block.stand_ins(NEAR_CENTRE)) for block in like.blocks]
+            return like.built.result(results)
 
         with answering(answer):
             self._cost(self._plain(flat))
@@ -101,7 +102,7 @@ class DifferencedCost(RecordedCost):
         for step in _TRIAL_STEPS[least <= _TRIAL_STEPS]:
             try:
                 moved = self._calls(flat + step * (np.arange(len(flat)) == column))
-                change = np.nan_to_num(_numbers_of(moved) - numbers, posinf=0, neginf=0)
+                change = arrays.finite_or_zero(_numbers_of(moved) - numbers)
             except (ValueError, OverflowError):  # the cost does not allow that point
                 break
             if np.any(np.abs(change) > _VISIBLE * np.abs(numbers)):

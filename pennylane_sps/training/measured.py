@@ -6,6 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from .. import arrays
+from ..estimation.costs.recordings import FAR_FROM_CENTRE, NEAR_CENTRE
 from ..estimation.forward import Forward, Samples, bill, measure
 from ..estimation.lab import Lab
 from ..estimation.values import value_of
@@ -55,7 +57,10 @@ class MeasuredCost:
         lengths[moving] = 1 / scales
         self._gradients = partial(cost.gradients, lengths=lengths)
         # Two sets of made-up values tell a loss from a sum, and show that it has a gradient.
-        near, far = (self._gradients(start, cost.first.stand_ins(off))[1] for off in (0.1, 0.5))
+        near, far = (
+            self._gradients(start, cost.first.stand_ins(offset))[1]
+            for offset in (NEAR_CENTRE, FAR_FROM_CENTRE)
+        )
         self.is_linear = np.allclose(near, far, 1e-3, 0)
 
     def whole(self, point: np.ndarray) -> np.ndarray:
@@ -143,7 +148,7 @@ class MeasuredCost:
             share = np.min(room[is_limited] / np.abs(change[is_limited]) / 2, initial=_NEAR)
             there = self._gradients(centre + share * move, values + share * change)
             rows.append((np.concatenate(there) - here) / share)
-        bends = np.nan_to_num(rows, posinf=0, neginf=0) @ np.hstack([whole_moves, changes]).T
+        bends = arrays.finite_or_zero(rows) @ np.hstack([whole_moves, changes]).T
         return (bends + bends.T) / 2
 
     def _measured(self, forwards: list[Forward], shots: np.ndarray) -> list[Samples]:

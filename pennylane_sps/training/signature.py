@@ -46,7 +46,7 @@ def difference(saved: dict, present: dict) -> str | None:
 
 def _sums(numbers: np.ndarray) -> list[float]:
     """The sum of the sizes, and then sums with weights that differ from place to place."""
-    numbers = np.nan_to_num(numbers, posinf=0, neginf=0)
+    numbers = arrays.finite_or_zero(numbers)
     weights = np.cos(np.outer([1.0, 2.0, 3.0], 1 + np.arange(len(numbers))))
     return [float(np.abs(numbers).sum()), *(weights @ numbers).tolist()]
 

@@ -12,7 +12,7 @@ from braket.analog_hamiltonian_simulator.rydberg import constants, rydberg_simul
 from braket.analog_hamiltonian_simulator.rydberg.validators.ir_validator import validate_program
 from braket.pennylane_plugin import ahs_device
 from oracles import Z, ours, spent
-from stand_ins.amazon import aquila, broken_analog_limits, series
+from stand_ins.amazon import aquila, broken_analog_limits, series, sliced_drive
 from stand_ins.base import sampled_bits
 
 import pennylane_sps as sps
@@ -28,13 +28,9 @@ RAISE = np.kron([[0, 0], [1, 0]], np.eye(2)) + np.kron(np.eye(2), [[0, 0], [1, 0
 
 
 def exact_probabilities(program):
-    """Of a program in SI units. The phase is constant between its points, and the rest linear."""
-    (fields,) = program.hamiltonian.drivingFields
-    times, phases = series(fields.phase)
-    steps = np.diff(times).repeat(8) / 8
-    middles = np.cumsum(steps) - steps / 2
-    rabi = np.interp(middles, *series(fields.amplitude)) * np.exp(1j * phases[:-1].repeat(8)) / 2
-    levels = np.outer(np.interp(middles, *series(fields.detuning)), -EXCITED.sum(axis=0))
+    """Of a program in SI units."""
+    steps, middles, rabi, detuning = sliced_drive(program, 8)
+    levels = np.outer(detuning, -EXCITED.sum(axis=0))
     for local in program.hamiltonian.localDetuning:
         pattern = np.array(local.magnitude.pattern, dtype=float) @ EXCITED
         levels -= np.outer(np.interp(middles, *series(local.magnitude)), pattern)

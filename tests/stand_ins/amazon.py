@@ -237,14 +237,24 @@ def broken_analog_limits(program):
     return [name for name, is_kept in kept.items() if not is_kept]
 
 
-def excitation(program):
-    """The chance that a lone atom ends in the Rydberg state."""
+def sliced_drive(program, parts):
+    """For each slice of the drive: its length, its middle, Ω·exp(iφ)/2 and the detuning.
+
+    Each step of the program is cut into so many parts. The phase is constant within a step, and
+    the other fields are linear.
+    """
     (fields,) = program.hamiltonian.drivingFields
     times, phases = series(fields.phase)
-    steps = np.diff(times).repeat(4) / 4
+    steps = np.diff(times).repeat(parts) / parts
     middles = np.cumsum(steps) - steps / 2
-    rabi = np.interp(middles, *series(fields.amplitude)) * np.exp(1j * phases[:-1].repeat(4)) / 2
-    detuning = np.interp(middles, *series(fields.detuning))
+    amplitude = np.interp(middles, *series(fields.amplitude))
+    rabi = amplitude * np.exp(1j * phases[:-1].repeat(parts)) / 2
+    return steps, middles, rabi, np.interp(middles, *series(fields.detuning))
+
+
+def excitation(program):
+    """The chance that a lone atom ends in the Rydberg state."""
+    steps, _, rabi, detuning = sliced_drive(program, 4)
     hamiltonians = np.array([[0 * rabi, rabi.conj()], [rabi, -detuning]]).transpose(2, 0, 1)
     return (
         abs(np.linalg.multi_dot(expm(-1j * steps[:, None, None] * hamiltonians)[::-1])[1, 0]) ** 2

@@ -10,6 +10,7 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence
 from pennylane.tape import QuantumScript
 
+from ...algebra.polynomial import spell
 from ..moments import Moments
 
 # The Estimator's time grows with its observables, so a circuit asks for about a thousand at most.
@@ -76,7 +77,7 @@ def request_for(circuit: QuantumScript, num_qubits: int) -> Request:
 
 def _of_pauli_sum(mp: MeasurementProcess, num_qubits: int) -> _Reading:
     def terms(sentence: PauliSentence) -> tuple[list[str], np.ndarray]:
-        words = ["".join(word[qubit] for qubit in range(num_qubits)) for word in sentence]
+        words = [spell(word, range(num_qubits)) for word in sentence]
         return words, np.real(np.array(list(sentence.values())))
 
     words, weights = terms(mp.obs.pauli_rep)

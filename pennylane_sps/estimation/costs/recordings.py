@@ -23,7 +23,7 @@ from ...host.capture import refuse_compilation
 from ...host.recording import quietly
 from ...lifting.expansion import Expander
 from ...plan import refusals
-from ...plan.arguments import Arguments, leaves_of, map_leaves, not_differentiable
+from ...plan.arguments import Arguments, flat_numbers, leaves_of, map_leaves, not_differentiable
 from ...plan.linearise import Linearised, linearise_all
 from ...plan.options import Options
 from ...tapes.parameters import unbatched, with_plain_values
@@ -35,7 +35,7 @@ from .interception import answering, check_traces, inner_derivative, name_of, ti
 from .invocations import Block, Built, Invocation, are_close, device_wires
 from .pullbacks import flattened, in_framework, jacobian
 
-_NEAR, _FAR = 0.1, 0.5  # how far off centre the two sets of made-up values are
+NEAR_CENTRE, FAR_FROM_CENTRE = 0.1, 0.5  # the offsets of the two sets of made-up values
 _STEP = 1e-3  # of a difference, per unit of a value's range: large enough for single precision
 
 
@@ -153,7 +153,7 @@ class Recording:
         """An attribute of `Quantities`, such as ``"low"``, for all the values."""
         return np.concatenate([getattr(circuit.quantities, name) for circuit in self.circuits])
 
-    def stand_ins(self, least: float = _NEAR) -> np.ndarray:
+    def stand_ins(self, least: float = NEAR_CENTRE) -> np.ndarray:
         """Made-up values, for when nothing has been measured."""
         blocks = (block for call in self.calls for block in call.blocks)
         return np.concatenate([block.stand_ins(least) for block in blocks])
@@ -165,7 +165,7 @@ class Recording:
         if self.selection is not None:
             return self.selection @ values
         args = self._args if args is None else args
-        return _numbers(self._replay(args, in_framework(values, self.framework), check))
+        return flat_numbers(self._replay(args, in_framework(values, self.framework), check))
 
     def derivatives(
         self, values: np.ndarray, check: Check = Check.NONE, flat: np.ndarray | None = None
@@ -177,7 +177,7 @@ class Recording:
         def outputs(joint: Tensor) -> Tensor:
             args = arguments.with_values(joint[: arguments.size])
             result = self._replay(args, joint[arguments.size :], check)
-            results.append(_numbers(result))
+            results.append(flat_numbers(result))
             return flattened(leaves_of(result), self.framework)
 
         point = np.concatenate([arguments.flat if flat is None else flat, values])
@@ -213,7 +213,7 @@ class Recording:
     @cached_property
     def _is_differentiable(self) -> bool:
         """Plain NumPy or ``float()`` stops a framework, and Torch's ``item()`` misleads it."""
-        values, ahead = self.stand_ins(), self.stand_ins(_NEAR + 10 * _STEP)
+        values, ahead = self.stand_ins(), self.stand_ins(NEAR_CENTRE + 10 * _STEP)
         try:
             slopes = self._slopes_by_framework((values + ahead) / 2)
         except (TypeError, ValueError, AttributeError, RuntimeError, UserWarning):
@@ -246,7 +246,7 @@ class Recording:
             blocks, results = [], []
             for tape in built.tapes:
                 blocks.append(self._add_circuits(qnode, tape, tapes))
-                values = in_framework(blocks[-1].stand_ins(_NEAR), self.framework)
+                values = in_framework(blocks[-1].stand_ins(NEAR_CENTRE), self.framework)
                 results.append(blocks[-1].result(tied(values, parameters, on_backward)))
             is_plain = len(results) == 1 and built.postprocess(tuple(results))[0] is results[0]
             snapshot = built.snapshot() if self._checks else None
@@ -258,7 +258,7 @@ class Recording:
         is_running = False
         self._check_result(result)
         self.shapes = map_leaves(lambda leaf: np.zeros(qml.math.shape(leaf)), result)
-        self.first_result = _numbers(result)
+        self.first_result = flat_numbers(result)
         self.num_outputs = len(self.first_result)
         return tapes
 
@@ -306,7 +306,7 @@ class Recording:
         if not (self._is_qnode and call.is_plain) or has_variance:
             return None
         numbered = call.built.result([call.blocks[0].result(np.arange(self.size))])
-        chosen = _numbers(self._outputs(numbered)).astype(int)
+        chosen = flat_numbers(self._outputs(numbered)).astype(int)
         return csr_array(
             (np.ones(len(chosen)), chosen, np.arange(len(chosen) + 1)), (len(chosen), self.size)
         )
@@ -341,7 +341,7 @@ class Recording:
 
         if not are_close(run(self.stand_ins(), Check.REPEAT), self.first_result):
             raise self._changed(None, Check.REPEAT)
-        run(self.stand_ins(_FAR), Check.OTHER_VALUES)
+        run(self.stand_ins(FAR_FROM_CENTRE), Check.OTHER_VALUES)
 
     def _changed(self, qnode: qml.QNode | None, check: Check) -> ValueError:
         cost = name_of(self._cost)
@@ -366,9 +366,3 @@ def _framework_of(*trees: Any) -> str:
     if "torch" not in kinds and any(map(arrays.is_traced, tensors)):
         raise not_differentiable()
     return next((kind for kind in ("torch", "jax") if kind in kinds), "numpy")
-
-
-def _numbers(result: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(arrays.to_numpy(leaf)) for leaf in leaves_of(result)]).astype(
-        float
-    )

@@ -1,6 +1,6 @@
 """Asking a device for samples, and counting the outcomes that come back."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from pennylane.measurements import MeasurementProcess
 from scipy.sparse import csr_array
 
 from ...devices.capabilities import Capabilities
-from ...devices.moments import Moments
+from ...devices.moments import Moments, bits_of
 from ...host.recording import quietly
 from .bases import Basis
 
@@ -104,11 +104,5 @@ def samples_in(result: Any, num_circuits: int, num_bits: int) -> np.ndarray:
     if isinstance(result, dict):
         result = [result]
     if len(result) and isinstance(result[0], dict):
-        result = _from_counts(result)
+        result = np.concatenate(list(map(bits_of, result)))
     return np.reshape(result, (num_circuits, -1, num_bits))
-
-
-def _from_counts(all_counts: Sequence[dict]) -> np.ndarray:
-    outcomes = [[int(bit) for bit in outcome] for counts in all_counts for outcome in counts]
-    repeats = [number for counts in all_counts for number in counts.values()]
-    return np.array(outcomes).repeat(repeats, axis=0)
