@@ -38,8 +38,8 @@ class SecondOrderExecution(Execution):
         outputs = outputs_of(self.tapes, orders)
         unknown: list[tuple[int, ...]] = [()] * len(self.tapes)
         for output in outputs:
-            ones, twos = first[output.tape], second[output.tape]
-            unknown[output.tape] = tuple(k for k in ones if (output, k, twos) not in self._rows)
+            inner, outer = first[output.tape], second[output.tape]
+            unknown[output.tape] = tuple(k for k in inner if (output, k, outer) not in self._rows)
         if any(unknown):
             self.check(second)
             self._measure(tuple(unknown), second)
@@ -63,9 +63,9 @@ class SecondOrderExecution(Execution):
         owners = np.repeat([output.tape for output in outputs], sizes)
         slopes = _slopes(pull_back, owners, origin)
         for output, block in zip(outputs, np.split(slopes, np.cumsum(sizes)[:-1], 1), strict=True):
-            ones, twos = first[output.tape], second[output.tape]
-            table = block[: len(twos)].reshape(len(twos), len(ones), -1)
-            self._rows.update({(output, k, twos): table[:, row] for row, k in enumerate(ones)})
+            inner, outer = first[output.tape], second[output.tape]
+            table = block[: len(outer)].reshape(len(outer), len(inner), -1)
+            self._rows.update({(output, k, outer): table[:, row] for row, k in enumerate(inner)})
 
     def _live_jacobians(self, first: Parameters, second: Parameters, shifts: Tensor) -> dict:
         """By tape, its Jacobian by the ``first`` parameters, once the ``second`` are shifted."""

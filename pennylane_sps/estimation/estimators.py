@@ -343,10 +343,8 @@ class _Drawn(Allocation):
             mean, variance = (
                 part[index].reshape(*scaled.shape[:2], -1) for part in (means, variances)
             )
-            hits, sample = (
-                np.tile(self.hits[index], mean.shape[2]),
-                _paired(mean, scaled).sum(axis=1),
-            )
+            hits = np.tile(self.hits[index], mean.shape[2])
+            sample = _paired(mean, scaled).sum(axis=1)
             # The scatter of the draws misses the shot noise that repeated draws have in common.
             common = _paired(np.nan_to_num(variance), scaled**2).sum(axis=1)
             common *= hits * (hits - 1) / total**2

@@ -71,9 +71,10 @@ class _OnBudget(ABC, Generic[Estimate]):
     def _prepare(self, recording: Recording, seed: Seed) -> tuple[Lab, Task, int | None]:
         """Refuse all that can be refused before the first shot. The last result is the budget."""
         if isinstance(seed, int | np.integer):  # so that the steps of an optimisation differ
-            lab = Lab(np.random.default_rng([seed, fingerprint(_digits(recording))]), self.executor)
+            rng = np.random.default_rng([seed, _fingerprint_of(recording)])
         else:
-            lab = Lab(np.random.default_rng(seed), self.executor)
+            rng = np.random.default_rng(seed)
+        lab = Lab(rng, self.executor)
         task, budget = self._task(recording, lab), self.total_shots
         if self.precision is not None and task.bias >= self.precision:
             raise ValueError(
@@ -129,10 +130,8 @@ class _OnBudget(ABC, Generic[Estimate]):
     def _measure(
         self, recording: Recording, lab: Lab, task: Task, budget: int | None
     ) -> FlatEstimate:
-        max_circuits, unit = (
-            recording.options.max_circuits,
-            "shot" if budget or self.precision else "circuit",
-        )
+        max_circuits = recording.options.max_circuits
+        unit = "shot" if budget or self.precision else "circuit"
         with lab.progress(recording.circuits, None if self.precision else budget, unit):
             if self.precision is None or not task.least_shots:
                 return task.run(budget, max_circuits)
@@ -140,11 +139,11 @@ class _OnBudget(ABC, Generic[Estimate]):
             return sample_to_precision(task, aim, budget, max_circuits)
 
 
-def _digits(recording: Recording) -> list[np.ndarray]:
-    """Numbers that tell this cost at these arguments from others."""
+def _fingerprint_of(recording: Recording) -> int:
+    """A number that tells this cost at these arguments from others."""
     digests = b"".join(identify(circuit.tape).to_bytes(16) for circuit in recording.circuits)
     arguments = [] if recording.arguments is None else [recording.arguments.flat]
-    return [np.frombuffer(digests, dtype=np.uint8), recording.first_result, *arguments]
+    return fingerprint([np.frombuffer(digests, dtype=np.uint8), recording.first_result, *arguments])
 
 
 def _in_structure(
@@ -198,9 +197,7 @@ class GradientEstimator(_OnBudget[GradientEstimate]):
 
         # One expectation value is identified as in estimates that were stored by earlier releases.
         is_plain = recording.selection is not None and recording.size == 1
-        circuits = (
-            identify(recording.circuits[0].tape) if is_plain else fingerprint(_digits(recording))
-        )
+        circuits = identify(recording.circuits[0].tape) if is_plain else _fingerprint_of(recording)
         where = fingerprint([arguments.flat, arguments.indices]), circuits
         return GradientEstimate(
             shaped(found.value),

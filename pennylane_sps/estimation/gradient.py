@@ -57,9 +57,8 @@ class GradientTask(Task):
         self._weigher = None if is_linear else Weigher(forward, self._planned, prior.least_shots)
         self._floors = forward.floors[:0] if is_linear else forward.floors
         self.least_shots = prior.least_shots + int(self._floors.sum())
-        self.bias = prior.problem.bias.max(initial=0) * (
-            1 if is_linear else 2
-        )  # a guess may be low
+        margin = 1 if is_linear else 2  # the weights of a loss are a guess, which may be low
+        self.bias = margin * prior.problem.bias.max(initial=0)
         self._runs: list[tuple[Weighed, Problem, Experiment | None]] = []
 
     def _estimator(self, weights: Weights) -> Estimator:

@@ -110,10 +110,8 @@ def plan_circuits(
             len(settings) or 1,  # a constant observable has none
             frozenset(circuit.options.environment_wires),
         )
-        tape, tangents = (
-            circuit.tape.copy(shots=1 if is_sampled else None),
-            circuit.linearised.tangents,
-        )
+        tape = circuit.tape.copy(shots=1 if is_sampled else None)
+        tangents = circuit.linearised.tangents
         plan = Plan(tape, tangents, circuit.options, circuit.device, conditions, jointly=True)
         planned.append(Planned(circuit, plan))
     count_circuits = cache(partial(_exact_circuits, planned))

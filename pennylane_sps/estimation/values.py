@@ -53,21 +53,17 @@ def _differences(
     recording: Recording, centre: np.ndarray, changes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first and second derivatives along each change. Their shape is (changes, outputs)."""
-    fractions, middle = (
-        fitting(changes, room_around(recording, centre))[:, None],
-        recording.evaluate(centre),
-    )
+    fractions = fitting(changes, room_around(recording, centre))[:, None]
+    middle = recording.evaluate(centre)
     above, below = (
         np.array(
             [recording.evaluate(centre + sign * step) for step in fractions * changes]
         ).reshape(-1, len(middle))
         for sign in (1, -1)
     )
-    slopes, curvatures = (
-        (above - below) / (2 * fractions),
-        (above + below - 2 * middle) / fractions**2,
-    )
-    return slopes, np.where(np.isfinite(curvatures), curvatures, 0)
+    slopes = (above - below) / (2 * fractions)
+    curvatures = (above + below - 2 * middle) / fractions**2
+    return slopes, arrays.finite_or_zero(curvatures)
 
 
 def check_finite(numbers: np.ndarray, what: str) -> None:
@@ -171,9 +167,8 @@ class ValueTask(Task):
             return recording.selection
         recording.evaluate(pilot.inside, Check.OTHER_VALUES)
         room = room_around(recording, pilot.inside)
-        change = probes_for(pilot.noise(least=True), recording.size, 1, self._lab.rng).changes.sum(
-            axis=0
-        )
+        probes = probes_for(pilot.noise(least=True), recording.size, 1, self._lab.rng)
+        change = probes.changes.sum(axis=0)
         sides = [
             recording.slopes(pilot.inside + np.clip(size * change, -room, room)) for size in (1, -1)
         ]

@@ -102,9 +102,8 @@ class Weigher:
         """The error that one shot gives the gradient: in each run, and in the second stage."""
         recording, forward = self._recording, self.forward
         centre = recording.stand_ins() if pilot is None else pilot.inside
-        weights = recording.derivatives(
-            centre, Check.OTHER_VALUES if pilot else Check.NONE
-        ).by_values
+        check = Check.OTHER_VALUES if pilot else Check.NONE
+        weights = recording.derivatives(centre, check).by_values
         # Three standard errors of the pilot, so that a kink within its reach is seen.
         reach = 3 / np.sqrt(pilot.total_shots / forward.num_circuits) if pilot else np.inf
         responses = self._responses(centre, min(reach, 0.25), rng)

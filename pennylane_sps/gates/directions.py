@@ -3,9 +3,8 @@
 import numpy as np
 
 _DIGITS = 13  # to which parallel columns agree, after the rounding of a few operations
-_CLEAR = (
-    1e-6  # of the largest entry: the first above this sets the sign, which rounding cannot flip
-)
+# The first entry above this share of the largest sets the sign, so that rounding cannot flip it.
+_CLEAR = 1e-6
 
 
 def distinct_directions(directions: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:

@@ -96,10 +96,8 @@ class Driven:
         return taylor.steps_through(self.envelope, radii[: self.envelope.series.shape[2]], knots)
 
     def _shifted(self, polynomials: np.ndarray, shift: np.ndarray | float) -> np.ndarray:
-        unshifted, added = (
-            polynomials[..., : len(self._sums), :],
-            polynomials[..., len(self._sums) :, :],
-        )
+        count = len(self._sums)
+        unshifted, added = polynomials[..., :count, :], polynomials[..., count:, :]
         return unshifted + np.reshape(shift, (-1, 1, 1)) * added if added.size else unshifted
 
     @cached_property

@@ -25,9 +25,8 @@ _SHORTEST = 1e-7  # of the shifts: below it, the weights would make rounding err
 # The spacings of the shifts that are tried; the lightest rule among them is taken.
 # They go from Chebyshev's points (0), for a short reach, to equal steps (1), for a long one.
 _EVENNESS = np.array([0.01, 0.3, 0.45, 0.6, 0.7, 0.78, 0.85, 0.9, 0.93, 0.96, 0.985, 0.999])
-_SKIPPED = np.array(
-    [0, 1, 3]
-)  # how many of the t_k are left out before the last zero; all are tried
+# How many of the t_k are left out before the last zero. All three are tried.
+_SKIPPED = np.array([0, 1, 3])
 
 
 class Stencil(NamedTuple):

@@ -42,9 +42,8 @@ class Stretch:
     def only(self, members: tuple[int, ...]) -> "Stretch":
         """Some of the words, on the wires where they act."""
         words = [self.words[k] for k in members]
-        places = [p for p, column in enumerate(zip(*words, strict=True)) if {*column} != {"I"}] or [
-            0
-        ]
+        by_wire = zip(*words, strict=True)
+        places = [place for place, letters in enumerate(by_wire) if {*letters} != {"I"}] or [0]
         narrowed = tuple("".join(word[p] for p in places) for word in words)
         coefficients = [self.coefficients[k] for k in members]
         return Stretch(narrowed, coefficients, self.amount, self.wires.subset(places))

@@ -98,10 +98,10 @@ class Options:
         return Wires([] if self.environment is None else self.environment)
 
     def lowering_on(self, device: Device | None) -> Lowering:
-        able, error = capabilities_of(device), self.trotter_error or DEFAULT_TROTTER_ERROR
+        capabilities, error = capabilities_of(device), self.trotter_error or DEFAULT_TROTTER_ERROR
         is_open = self.lowering == "auto" and self.trotter_error is None
-        minds_noise = is_open and able.gate_errors is not None
-        return Lowering(self.lowering, error, device=able, minds_noise=minds_noise)
+        minds_noise = is_open and capabilities.gate_errors is not None
+        return Lowering(self.lowering, error, device=capabilities, minds_noise=minds_noise)
 
     def billing_on(self, device: Device | None) -> Billing:
         return Billing.on(capabilities_of(device), self.min_shots, self.max_shots)

@@ -19,7 +19,7 @@ from .sharing import Form, Surroundings
 from .sites import Site, find_sites
 from .tangents import Tangents
 
-Circuits = Mapping[Site, int]  # how many circuits each site takes
+CircuitCounts = Mapping[Site, int]  # how many circuits each site takes
 
 
 class Plan:
@@ -92,7 +92,7 @@ class Plan:
                 "jax.jit hides the norms of the gates. Put the jit around jax.grad of the QNode"
             )
 
-    def check_size(self, circuits: Circuits, what: str) -> None:
+    def check_size(self, circuits: CircuitCounts, what: str) -> None:
         """Refuse ``what``, such as "This gradient", if it passes max_circuits or the memory."""
         needed, limit = sum(circuits.values()), self.options.max_circuits
         if needed > limit:
@@ -102,7 +102,7 @@ class Plan:
             )
         self.check_memory(circuits, what)
 
-    def check_memory(self, circuits: Circuits, what: str) -> None:
+    def check_memory(self, circuits: CircuitCounts, what: str) -> None:
         """Refuse ``what`` if so many circuits cannot be in memory at once."""
         with quietly():
             check_memory(self.tape, self.around, circuits, self.device, what)

@@ -19,9 +19,8 @@ NAME = "ParametrizedEvolution"
 
 _INSTANT = 1e-9  # of a time: far above the resolution of a fit, and far below any feature
 _SHORTEST = 1e-100  # an instant at the time 0, in any unit; its square is still a number
-NOT_HERMITIAN = (
-    1e-6  # an imaginary part, beside the real ones, that single precision cannot explain
-)
+# An imaginary part of this size, beside the real ones, is more than single precision explains.
+NOT_HERMITIAN = 1e-6
 _FIT_ERROR = 1e-10  # of a shape, beside its largest value
 
 

@@ -20,9 +20,8 @@ from .timeline import PulseTerm, gauss_counts, gauss_rule, timeline
 from .waveform import Waveform
 
 _ROUNDING = 1e-13  # a word's share of a derivative that is only the rounding error of a sum
-_PAUSE = (
-    1 / 16
-)  # of the window: how long a shifted pulse takes for a kick. No result depends on it.
+# The share of the window that a shifted pulse takes for a kick. No result depends on it.
+_PAUSE = 1 / 16
 _MATRIX_ENTRIES = 2**20  # of the propagators that are held at once: 16 MiB
 
 # A spectral range is integrated over so many cells of a panel, each by this rule. That makes 72

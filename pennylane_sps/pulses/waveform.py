@@ -71,9 +71,8 @@ class Waveform(Unique):
         """The integrator. All the functions that are constant share one of its operators."""
         series, count = self.envelope.series, len(self.controls)
         unshifted, added = series[:, :, :count], series[:, :, count:]
-        varies = unshifted[:, 1:].any(axis=(0, 1)) | (unshifted[:, 0] != unshifted[0, 0]).any(
-            axis=0
-        )
+        varies = unshifted[:, 1:].any(axis=(0, 1))  # within a panel
+        varies |= (unshifted[:, 0] != unshifted[0, 0]).any(axis=0)  # from one panel to another
         varies |= added.any(axis=(0, 1)) if added.size else False
         drift = (unshifted[0, 0] * ~varies) @ self.controls
         parts = [part[:, :, varies] for part in (unshifted, added) if part.size]

@@ -148,8 +148,8 @@ class Sender:
         if device.least_shots > 1 and tape.shots:
             Billing(device.least_shots).check(min(tape.shots))
         is_over = most is not None and (tape.shots.total_shots or 0) > most
-        is_odd = tape.shots.has_partitioned_shots and not device.takes_shot_vectors
-        return pooled(tape, self._billing) if is_over or is_odd else ([tape], only)
+        is_unsupported_vector = tape.shots.has_partitioned_shots and not device.takes_shot_vectors
+        return pooled(tape, self._billing) if is_over or is_unsupported_vector else ([tape], only)
 
     def _prepared(
         self, tapes: Sequence[QuantumScript], combine: Callable, preprocess: Preprocess

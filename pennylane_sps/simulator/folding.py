@@ -89,9 +89,8 @@ class Folder:
         with quietly():
             for op in tape.operations:
                 is_first = len(steps) == 1 and steps[0].stop == 0
-                if (
-                    new_steps := [op] if isinstance(op, Segment) else steps_of(op, is_first)
-                ) is None:
+                new_steps = [op] if isinstance(op, Segment) else steps_of(op, is_first)
+                if new_steps is None:
                     return None
                 steps += new_steps
             if circuit.has_channels and not self._simulator.is_mixed:

@@ -51,7 +51,7 @@ class Session:
     ) -> None:
         self._objective, self._box, self._pacing = objective, box, pacing
         self._progress, self._checkpoint, self._callback = progress, checkpoint, callback
-        # Of a measurement that stopped midway: what it has cost, and how to go on with it.
+        # Of a measurement that stopped midway: its shots and circuits so far, and how to go on.
         self._unsettled, self._replay = (0, 0), None
         self._signature: dict = {}
         self._signed: np.ndarray | None = None  # the point at which the signature was taken

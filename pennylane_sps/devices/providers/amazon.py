@@ -217,9 +217,8 @@ class BraketAnalog(_Braket):
     def prepared(self, tapes: Circuits, preprocess: Preprocess) -> Prepared:
         """The plugin's own reading of the shots crashes, or gives NaN, when an atom is missing."""
         first = tapes[0].measurements[0]
-        if isinstance(
-            first, Moments
-        ):  # the preprocessing would refuse a kind that it does not know
+        # The preprocessing would refuse a kind of measurement that it does not know.
+        if isinstance(first, Moments):
             tapes = [tape.copy(measurements=[qml.sample(wires=first.wires)]) for tape in tapes]
         circuits, postprocess = preprocess(tapes)
 

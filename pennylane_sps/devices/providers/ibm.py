@@ -21,9 +21,8 @@ from .ibm_estimator import can_estimate, is_pauli, request_for
 from .ibm_noise import GateErrors
 
 _MOST_SHOTS = 10_000_000  # of one job. The back end does not state it.
-_TWIRLING_BLOCK = (
-    64  # shots. IBM rounds up to whole blocks, and a multiple of 64 needs no rounding.
-)
+# IBM rounds twirled shots up to whole blocks, and a multiple of 64 needs no rounding.
+_TWIRLING_BLOCK = 64
 _JOBS_IN_QUEUE = 3  # chosen: all the jobs of one batch, as a rule
 
 

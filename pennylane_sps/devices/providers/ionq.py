@@ -30,7 +30,8 @@ _TERM_BYTES = 32  # of each term of an evolution, besides its letters
 _DEBIASED_FROM = 500  # shots
 _JOBS_IN_QUEUE = 10  # as many as Braket's SDK keeps there
 _POLL_SECONDS = (0.01, 2.0)  # the first pause between two requests for a job's state, and the most
-_MAY_PASS = (  # IonQ's codes for failures that are not the job's fault
+# IonQ's codes for failures that are not the job's fault.
+_TRANSIENT_FAILURES = (
     "DebiasingError",
     "InternalError",
     "QuantumComputerError",
@@ -145,7 +146,7 @@ class IonQ(Provider):
             job.reload()
         if status != "completed":
             failure = job.manager.http_response_data.get("failure") or {}
-            may_retry = status == "failed" and failure.get("code") in (None, *_MAY_PASS)
+            may_retry = status == "failed" and failure.get("code") in (None, *_TRANSIENT_FAILURES)
             reason = " ".join(
                 [f"IonQ's job {job.id.value}: {status}.", *map(str, failure.values())]
             )

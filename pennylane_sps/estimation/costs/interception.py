@@ -42,7 +42,8 @@ def _row_by_row(answer: Answer, qnode: qml.QNode, args: Sequence, kwargs: dict) 
     mapped = [leaf for leaf in jax.tree.leaves((args, kwargs)) if _is_mapped(leaf)]
     if not mapped:
         return answer(qnode, args, kwargs)
-    first = mapped[0]
+    # With maps inside maps, the innermost must be opened first.
+    first = max(mapped, key=lambda leaf: _depth(leaf._trace))
 
     def row(index: int) -> Any:
         def cut(leaf: Any) -> Any:
@@ -51,9 +52,6 @@ def _row_by_row(answer: Answer, qnode: qml.QNode, args: Sequence, kwargs: dict) 
 
         return _row_by_row(answer, qnode, *jax.tree.map(cut, (args, kwargs)))
 
-    # With maps inside maps, the innermost must be opened first.
-    for leaf in mapped:
-        first = leaf if _depth(leaf._trace) > _depth(first._trace) else first
     with jax.core.set_current_trace(first._trace.parent_trace):
         rows = [row(index) for index in range(first.val.shape[first.batch_dim])]
         stacked = jax.tree.map(lambda *parts: jax.numpy.stack(parts), *rows)

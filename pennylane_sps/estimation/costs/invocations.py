@@ -114,10 +114,10 @@ class Block:
     def size(self) -> int:
         return self.quantities.size * (self.batch_size or 1)
 
-    def stand_ins(self, least: float) -> np.ndarray:
-        """Made-up values that are all different, and further off centre the larger ``least``."""
+    def stand_ins(self, offset: float) -> np.ndarray:
+        """Made-up values that are all different, and further off centre the larger ``offset``."""
         golden = np.arange(self.start, self.start + self.size) * (np.sqrt(5) - 1) / 2 % 1
-        fractions = least + 0.2 * golden.reshape(-1, self.quantities.size)
+        fractions = offset + 0.2 * golden.reshape(-1, self.quantities.size)
         return self.quantities.stand_ins(fractions).ravel()
 
     def result(self, values: Tensor) -> Any:

@@ -153,10 +153,10 @@ class Recording:
         """An attribute of `Quantities`, such as ``"low"``, for all the values."""
         return np.concatenate([getattr(circuit.quantities, name) for circuit in self.circuits])
 
-    def stand_ins(self, least: float = NEAR_CENTRE) -> np.ndarray:
+    def stand_ins(self, offset: float = NEAR_CENTRE) -> np.ndarray:
         """Made-up values, for when nothing has been measured."""
         blocks = (block for call in self.calls for block in call.blocks)
-        return np.concatenate([block.stand_ins(least) for block in blocks])
+        return np.concatenate([block.stand_ins(offset) for block in blocks])
 
     def evaluate(
         self, values: np.ndarray, check: Check = Check.NONE, args: tuple | None = None
@@ -218,19 +218,16 @@ class Recording:
             slopes = self._slopes_by_framework((values + ahead) / 2)
         except (TypeError, ValueError, AttributeError, RuntimeError, UserWarning):
             return False
-        change, scale = (
-            self.evaluate(ahead) - self.evaluate(values),
-            np.abs(slopes) @ (ahead - values),
-        )
+        change = self.evaluate(ahead) - self.evaluate(values)
+        scale = np.abs(slopes) @ (ahead - values)
         return bool(np.all(np.abs(change - slopes @ (ahead - values)) <= 0.01 * scale))
 
     def _record(self, args: Sequence) -> list[QuantumScript]:
         """Run the cost with made-up values, and return its lifted tapes."""
         tapes: list[QuantumScript] = []
-        traced = (
-            [] if self.arguments is None else [leaves_of(args[i]) for i in self.arguments.indices]
-        )
-        traced, is_running = leaves_of(traced), True
+        indices = [] if self.arguments is None else self.arguments.indices
+        traced = leaves_of([args[index] for index in indices])
+        is_running = True
 
         def answer(qnode: qml.QNode, args: Sequence, kwargs: dict) -> Any:
             built = Built(qnode, args, kwargs)
@@ -335,9 +332,8 @@ class Recording:
         def run(values: np.ndarray, check: Check) -> np.ndarray:
             if self.arguments is None:
                 return self.evaluate(values, check)
-            return self.derivatives(
-                values, check
-            ).result  # untraced, operators may be built otherwise
+            # The first run was traced, and without tracing, operators may be built otherwise.
+            return self.derivatives(values, check).result
 
         if not are_close(run(self.stand_ins(), Check.REPEAT), self.first_result):
             raise self._changed(None, Check.REPEAT)

@@ -96,10 +96,8 @@ class Quantities:
         for row, by_quantity in zip(coefficients, terms.values(), strict=True):
             row[list(by_quantity)] = list(by_quantity.values())
         order = np.argsort(-np.linalg.norm(coefficients, axis=1), kind="stable")
-        self.words, self.coefficients = (
-            tuple(np.array(list(terms))[order].tolist()),
-            coefficients[order],
-        )
+        self.words = tuple(np.array(list(terms))[order].tolist())
+        self.coefficients = coefficients[order]
         self._find_ranges()
 
     def _add_words(self, terms: dict, observable: Observable, place: int) -> None:
